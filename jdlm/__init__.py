@@ -1,0 +1,59 @@
+"""Bayesian dynamic linear models in JAX."""
+
+from jdlm.runtime.xla_flags import enable_loop_fusion
+
+# Before anything that could start JAX's backend.
+enable_loop_fusion()
+
+from jdlm import datasets
+from jdlm.kalman.dlm import DLM
+from jdlm.kalman.likelihood import log_likelihood
+from jdlm.kalman.moments import filter_states, forecast_moments, smooth_states
+from jdlm.kalman.sampling import sample_states, simulate
+from jdlm.kalman.varying import Varying
+from jdlm.mcmc.diagnostics import ConvergenceWarning
+from jdlm.mcmc.method import MCMC
+from jdlm.models.custom import Custom
+from jdlm.models.families import Normal
+from jdlm.models.model import Model
+from jdlm.models.parameters import Variance
+from jdlm.models.regressors import Regression, Step, Transfer
+from jdlm.models.seasonals import Fourier, Seasonal
+from jdlm.models.stationary import ARMA, Cycle
+from jdlm.models.trends import Level, Polynomial, Trend
+from jdlm.workflow.fitting import fit
+from jdlm.workflow.forecast import Forecast
+from jdlm.workflow.result import Fit
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ARMA",
+    "DLM",
+    "MCMC",
+    "ConvergenceWarning",
+    "Custom",
+    "Cycle",
+    "Fit",
+    "Forecast",
+    "Fourier",
+    "Level",
+    "Model",
+    "Normal",
+    "Polynomial",
+    "Regression",
+    "Seasonal",
+    "Step",
+    "Transfer",
+    "Trend",
+    "Variance",
+    "Varying",
+    "datasets",
+    "filter_states",
+    "fit",
+    "forecast_moments",
+    "log_likelihood",
+    "sample_states",
+    "simulate",
+    "smooth_states",
+]

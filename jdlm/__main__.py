@@ -1,0 +1,5 @@
+"""``python -m jdlm``."""
+
+from jdlm.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,65 @@
+"""The backward pass of the disturbance smoother (de Jong, 1989; Koopman, 1993).
+
+It inverts nothing, so singular variances cost it nothing.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jdlm.kalman.channels import scan_channels
+from jdlm.kalman.forward import Innovations
+from jdlm.kalman.linalg import combine_rows, outer
+from jdlm.kalman.system import System
+from jdlm.kalman.varying import Varying, scan_time
+
+
+class Pull(NamedTuple):
+    """The gradient and negative Hessian of the later data's log density in some mean.
+
+    For a state they are Durbin and Koopman's r and N; for an observation error, u and D.
+    """
+
+    score: Array
+    information: Any
+
+
+def backward(
+    system: System,
+    innovations: Innovations,
+    keep: Callable[[Pull, Pull, Pull], Any],
+    *,
+    information: bool,
+) -> tuple[Pull, Any]:
+    """The pull on the state at time 0, and whatever ``keep`` takes from each time.
+
+    ``keep`` receives the pulls on the filtered state, on the observation errors and on the
+    predicted state. Without ``information`` the pass is O(n) a step instead of O(n²).
+    """
+
+    def step(filtered: Pull, now: Any) -> tuple[Pull, Any]:
+        system, *learnt = now
+
+        def one_channel(pull: Pull, row: Any) -> tuple[Pull, Pull]:
+            f, error, precision, gain = row
+            f = system.full_row(f)
+            u = error * precision - combine_rows(gain, pull.score)
+            if not information:
+                return Pull(pull.score + f * u, None), Pull(u, None)
+            pulled = combine_rows(gain, pull.information)
+            D = precision + combine_rows(gain, pulled)
+            half = pulled - f * (D / 2)
+            N = pull.information - (outer(f, half) + outer(half, f))
+            return Pull(pull.score + f * u, N), Pull(u, D)
+
+        predicted, errors = scan_channels(one_channel, filtered, (system.F, *learnt), reverse=True)
+        earlier = Pull(
+            system.G.apply_transpose(predicted.score),
+            system.G.pull_back(predicted.information) if information else None,
+        )
+        return earlier, keep(filtered, errors, predicted)
+
+    last = Pull(jnp.zeros_like(system.m0), jnp.zeros_like(system.C0) if information else None)
+    return scan_time(step, last, (system, *map(Varying, innovations)), reverse=True)

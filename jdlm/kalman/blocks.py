@@ -1,0 +1,108 @@
+"""The diagonal blocks of a transition matrix G, each applied by its structure.
+
+A block maps the first axis of a vector or matrix. It returns the result in consecutive pieces, so
+that a whole transition needs a single concatenation.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jdlm.kalman.linalg import along_rows, combine_rows, product
+
+
+@dataclass(frozen=True, eq=False)
+class Block(ABC):
+    size: int = field(metadata={"static": True})
+    # Set when the last piece of `apply` only copies states, from this many places earlier.
+    copy_lag: ClassVar[int | None] = None
+
+    @abstractmethod
+    def apply(self, x: Array) -> list[Array]:
+        """The pieces of ``G @ x``."""
+
+    @abstractmethod
+    def apply_transpose(self, x: Array) -> list[Array]:
+        """The pieces of ``G' @ x``."""
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Identity(Block):
+    copy_lag = 0
+
+    def apply(self, x: Array) -> list[Array]:
+        return [x]
+
+    def apply_transpose(self, x: Array) -> list[Array]:
+        return [x]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Accumulation(Block):
+    """Ones on and above the diagonal: a polynomial trend."""
+
+    def apply(self, x: Array) -> list[Array]:
+        return [combine_rows(None, x[i:])[None] for i in range(self.size)]
+
+    def apply_transpose(self, x: Array) -> list[Array]:
+        return [combine_rows(None, x[: i + 1])[None] for i in range(self.size)]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Companion(Block):
+    """A first row of ``coefficients`` above a shift. ``None`` means a row of -1: a seasonal."""
+
+    coefficients: Array | None = None
+    copy_lag = 1
+
+    def apply(self, x: Array) -> list[Array]:
+        first = combine_rows(self.coefficients, x)[None]
+        return [-first if self.coefficients is None else first, x[:-1]]
+
+    def apply_transpose(self, x: Array) -> list[Array]:
+        if self.coefficients is None:
+            return [x[1:] - x[:1], -x[:1]]
+        scaled = along_rows(self.coefficients, x) * x[:1]
+        return [x[1:] + scaled[:-1], scaled[-1:]]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Rotations(Block):
+    """One block ``[[cos, sin], [-sin, cos]]`` for each pair of states."""
+
+    cos: Array
+    sin: Array
+
+    def _rotate(self, x: Array, sin: Array) -> list[Array]:
+        first, second = x[0::2], x[1::2]
+        cos, sin = along_rows(self.cos, x), along_rows(sin, x)
+        pairs = jnp.stack([cos * first + sin * second, cos * second - sin * first], axis=1)
+        return [pairs.reshape(x.shape)]
+
+    def apply(self, x: Array) -> list[Array]:
+        return self._rotate(x, self.sin)
+
+    def apply_transpose(self, x: Array) -> list[Array]:
+        return self._rotate(x, -self.sin)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Dense(Block):
+    """Any matrix. A ``Varying`` one is an array by the time a loop applies it."""
+
+    matrix: Any
+
+    def apply(self, x: Array) -> list[Array]:
+        return [product(self.matrix, x)]
+
+    def apply_transpose(self, x: Array) -> list[Array]:
+        return [product(self.matrix.T, x)]

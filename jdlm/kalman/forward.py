@@ -1,0 +1,102 @@
+"""The Kalman filter: the one forward pass that everything else is built on."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jdlm.kalman.channels import scan_channels
+from jdlm.kalman.linalg import matmul, outer, rounding
+from jdlm.kalman.system import System
+from jdlm.kalman.varying import Varying, map_time, scan_time
+
+
+class Moments(NamedTuple):
+    """Means and covariances, time first."""
+
+    mean: Array
+    cov: Array
+
+
+class Innovations(NamedTuple):
+    """What the filter learns from each channel at each time."""
+
+    # (T, q): observation minus its forecast; zero when missing.
+    error: Array
+    # (T, q): one over the forecast variance; zero when missing or predicted exactly.
+    precision: Array
+    # (T, q, n): the change in the state mean per unit of error.
+    gain: Array
+
+
+class Filtered(NamedTuple):
+    """A state's law, with the last update ``cov - less less'`` left for the next step to apply."""
+
+    mean: Array
+    cov: Array
+    less: Array
+
+    def moments(self) -> Moments:
+        return Moments(self.mean, self.cov - outer(self.less, self.less))
+
+
+def predict(system: System, state: Filtered) -> Moments:
+    """The prior for the next time."""
+    cov = system.G.push_forward(state.cov, state.less, system.W, system.noisy)
+    return Moments(system.advance(state.mean), cov)
+
+
+def update(system: System, prior: Moments, y: Array, floor: Array) -> tuple[Filtered, Innovations]:
+    """Condition on the channels ``y`` of one time, skipping variances at or under ``floor``."""
+    several = len(y) > 1
+
+    def one_channel(state: Filtered, row: Any) -> tuple[Filtered, Innovations]:
+        f, V, y, floor = row
+        mean, cov = state.moments() if several else prior
+        cross = system.observe(f, cov)
+        signal = system.observe(f, cross)
+        variance = jnp.where(signal < 0, 0, signal) + V
+        seen = ~jnp.isnan(y)
+        usable = seen & (variance > floor)
+        variance = jnp.where(usable, variance, 1)
+        precision = jnp.where(usable, 1 / variance, 0)
+        error = jnp.where(seen, y - system.observe(f, mean), 0)
+        gain = cross * precision
+        less = cross * jnp.where(usable, 1 / jnp.sqrt(variance), 0)
+        return Filtered(mean + gain * error, cov, less), Innovations(error, precision, gain)
+
+    if several:
+        # Earlier channels of this time may explain a later one entirely.
+        size = _spread(system, jnp.diagonal(prior.cov)) * rounding(y.dtype, len(prior.mean))
+        floor = jnp.maximum(floor, jnp.where(system.V > 0, 0, size))
+    start = Filtered(*prior, jnp.zeros_like(prior.mean))
+    return scan_channels(one_channel, start, (system.F, system.V, y, floor))
+
+
+def _spread(system: System, variances: Array) -> Array:
+    """The size of the terms that make up each channel's variance."""
+    return jax.lax.stop_gradient(jnp.sum(system.full_F() ** 2 * variances[None, :], axis=1))
+
+
+def _rounding_floor(system: System) -> Array:
+    """The variance that rounding alone can leave in a channel which no new noise reaches."""
+    variances = jax.lax.stop_gradient(jnp.diagonal(system.C0))
+    inherited = variances + system.G.apply(jnp.sqrt(variances)) ** 2
+    loading = system.noisy.take(system.full_F(), 1)
+    fresh = system.V + jnp.sum(matmul(loading, system.W) * loading, axis=1)
+    size = _spread(system, inherited) * rounding(fresh.dtype, len(system.m0))
+    return jnp.where(fresh > 0, 0, size)
+
+
+def forward(system: System, y: Array, *, keep_states: bool = False) -> tuple[Innovations, Any]:
+    """Filter the channels ``y (T, q)``. The moments take O(T n²), so are kept only on request."""
+
+    def step(state: Filtered, now: Any) -> tuple[Filtered, Any]:
+        system, y, floor = now
+        state, innovations = update(system, predict(system, state), y, floor)
+        return state, (innovations, state.moments() if keep_states else None)
+
+    floor = map_time(_rounding_floor, system)
+    start = Filtered(system.m0, system.C0, jnp.zeros_like(system.m0))
+    return scan_time(step, start, (system, Varying(y), floor))[1]

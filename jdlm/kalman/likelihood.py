@@ -1,0 +1,111 @@
+"""The log-likelihood, with a derivative that costs one backward pass."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+from jdlm.kalman.backward import Pull, backward
+from jdlm.kalman.channels import as_channels
+from jdlm.kalman.checks import observations, require_length
+from jdlm.kalman.dlm import DLM, observation_shape, system_of
+from jdlm.kalman.forward import Innovations, forward
+from jdlm.kalman.linalg import outer
+from jdlm.kalman.system import System
+from jdlm.kalman.varying import unwrap
+from jdlm.kalman.wide_prior import needs_split, split_prior
+
+
+def log_likelihood(dlm: DLM, y: Any) -> Array:
+    """``log p(y)`` with the states integrated out, by the prediction error decomposition.
+
+    ``y`` is ``(T,)`` or ``(T, q)``, with NaN for missing values. An observation that the model
+    predicts exactly adds nothing if it agrees, and makes the result minus infinity if it does not.
+
+    Derivatives in ``V``, ``W``, ``m0``, ``C0``, the offsets and ``y`` come from the disturbance
+    smoother (Koopman and Shephard, 1992) and store no covariance history. Those in ``F``, ``G`` or
+    a full matrix ``V``, and all in float32, differentiate the filter itself, which does.
+    """
+    return _log_likelihood(system_of(dlm), checked_series(dlm, y))
+
+
+def checked_series(dlm: DLM, y: Any) -> Array:
+    y = observations(y, observation_shape(dlm))
+    require_length(dlm, len(y), "y has")
+    return y
+
+
+@jax.jit
+def _log_likelihood(system: System, y: Array) -> Array:
+    system, y = as_channels(system, y)
+    if needs_split(y):
+        return _total(split_prior(system, y).innovations, y)
+    return _of_channels(system, y)
+
+
+def _total(innovations: Innovations, y: Array) -> Array:
+    error, precision, _ = innovations
+    used = precision > 0
+    log_variance = jnp.log(2 * jnp.pi / jnp.where(used, precision, 2 * jnp.pi))
+    total = -0.5 * jnp.sum(error * precision * error + log_variance)
+    size = jnp.max(jnp.where(jnp.isnan(y), 0, jnp.abs(y)))
+    contradicted = ~used & (jnp.abs(error) > jnp.finfo(y.dtype).eps ** 0.5 * size)
+    return jnp.where(contradicted.any() | ~jnp.isfinite(total), -jnp.inf, total)
+
+
+def _by_filter(system: System, y: Array) -> Array:
+    return _total(forward(system, y)[0], y)
+
+
+def _derivative(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """The gradient, dotted with the tangents: linear in them, so it serves every mode and order."""
+    (system, y), (change, y_change) = primals, tangents
+    if not all(map(_is_zero, jax.tree.leaves((change.F, change.G)))):
+        return _filter_derivative(primals, tangents)
+
+    def keep(_: Pull, errors: Pull, state: Pull) -> tuple[Any, ...]:
+        noise = Pull(system.noisy.take(state.score), system.noisy.take_square(state.information))
+        return errors, _variance_gradient(noise), state.score
+
+    innovations, _ = forward(system, y)
+    first, (errors, W, offset) = backward(system, innovations, keep, information=True)
+    pairs = [
+        (-errors.score, y_change),
+        ((errors.score**2 - errors.information) / 2, change.V),
+        (W, change.W),
+        (offset, change.state_offset),
+        (first.score, change.m0),
+        (_variance_gradient(first), change.C0),
+    ]
+    total = jnp.zeros((), y.dtype)
+    for gradient, tangent in pairs:
+        tangent = unwrap(tangent)
+        if tangent is not None and not _is_zero(tangent):
+            summed = gradient.sum(axis=0) if gradient.ndim > tangent.ndim else gradient
+            total += jnp.sum(summed * tangent)
+    return _total(innovations, y), total
+
+
+def _filter_derivative(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    leaves, structure = jax.tree.flatten(primals)
+    moving = {i: t for i, t in enumerate(jax.tree.leaves(tangents)) if not _is_zero(t)}
+
+    def of_moving(values: dict[int, Array]) -> Array:
+        merged = [values.get(i, leaf) for i, leaf in enumerate(leaves)]
+        return _by_filter(*jax.tree.unflatten(structure, merged))
+
+    return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))
+
+
+def _variance_gradient(pull: Pull) -> Array:
+    return (outer(pull.score, pull.score) - pull.information) / 2
+
+
+def _is_zero(tangent: Any) -> bool:
+    return isinstance(tangent, SymbolicZero)
+
+
+_of_channels = jax.custom_jvp(_by_filter)
+_of_channels.defjvp(_derivative, symbolic_zeros=True)

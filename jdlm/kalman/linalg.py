@@ -1,0 +1,106 @@
+"""Small dense algebra that accepts singular matrices and keeps a loop one compiled kernel.
+
+A LAPACK call or a library matrix product inside a loop makes XLA dispatch every operation of
+the body separately, so small products are spelt out.
+"""
+
+import functools
+import math
+import operator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+# Sums of up to this many terms are written out; they then fuse with their consumers.
+_UNROLLED_TERMS = 4
+# From this size XLA's inline vector-matrix product beats a column sum.
+_INLINE_PRODUCT = 400
+# Past this many multiplications a library product repays the dispatch that it causes.
+_LIBRARY_PRODUCT = 4000
+
+matmul = functools.partial(jnp.matmul, precision="highest")
+
+
+def along_rows(vector: Array, like: Array) -> Array:
+    """Shape ``vector`` to scale the rows of ``like``."""
+    return vector.reshape(vector.shape + (1,) * (like.ndim - 1))
+
+
+def combine_rows(weights: Array | None, x: Array) -> Array:
+    """``weights @ x`` for a vector or matrix ``x``; ``None`` stands for weights of one."""
+    if 0 < len(x) <= _UNROLLED_TERMS:
+        terms = (x[i] if weights is None else weights[i] * x[i] for i in range(len(x)))
+        return functools.reduce(operator.add, terms)
+    if x.ndim == 1 or x.size < _INLINE_PRODUCT:
+        return jnp.sum(x if weights is None else along_rows(weights, x) * x, axis=0)
+    return matmul(jnp.ones(len(x), x.dtype) if weights is None else weights, x)
+
+
+def product(matrix: Array, x: Array) -> Array:
+    """``matrix @ x`` for a vector or matrix ``x``."""
+    if math.prod(x.shape) * len(matrix) > _LIBRARY_PRODUCT:
+        return matmul(matrix, x)
+    terms = matrix.reshape(matrix.shape + (1,) * (x.ndim - 1)) * x[None]
+    if 0 < len(x) <= _UNROLLED_TERMS:
+        return functools.reduce(operator.add, (terms[:, i] for i in range(len(x))))
+    return terms.sum(axis=1)
+
+
+def outer(left: Array, right: Array) -> Array:
+    return left[:, None] * right[None, :]
+
+
+def symmetrize(matrix: Array) -> Array:
+    return (matrix + matrix.mT) / 2
+
+
+def safe_sqrt(x: Array) -> Array:
+    """The square root, with value and derivative zero at and below zero."""
+    positive = x > 0
+    return jnp.where(positive, jnp.sqrt(jnp.where(positive, x, 1)), 0)
+
+
+def rounding(dtype: jnp.dtype, size: int) -> float:
+    """The relative error to expect of a result that took about ``size`` operations."""
+    return 8 * size * float(jnp.finfo(dtype).eps)
+
+
+def ldl(matrix: Array) -> tuple[Array, Array]:
+    """``L`` with determinant ±1 and ``d ≥ 0`` such that ``matrix = L diag(d) L'``.
+
+    The matrix may be singular. Each pivot is the entry that has kept the largest share of its own
+    diagonal, so the result does not depend on the units of any row, and what is left of a
+    dependent row is recognised as rounding. Row ``i`` of ``L`` has its unit entry in column ``i``.
+    """
+    size = len(matrix)
+    diagonal = jax.lax.stop_gradient(jnp.diagonal(matrix))
+    scale = jnp.where(diagonal > 0, diagonal, 1)
+    positions = jnp.arange(size)
+
+    def eliminate(carry: Any, _: None) -> tuple[Any, None]:
+        rest, pending, factor, pivots = carry
+        share = jnp.where(pending, jnp.diagonal(rest) / scale, -jnp.inf)
+        index = jnp.argmax(share)
+        chosen = positions == index
+        pending &= ~chosen
+        row, pivot = rest[index], rest[index, index]
+        usable = share[index] > rounding(matrix.dtype, size)
+        column = jnp.where(pending & usable, row / jnp.where(usable, pivot, 1), 0)
+        # A zero pivot keeps its derivative: a variance of zero may still grow.
+        pivot = jnp.where(usable, pivot, pivot - jax.lax.stop_gradient(pivot))
+        factor = jnp.where(chosen[None, :] & pending[:, None], column[:, None], factor)
+        return (rest - outer(column, row), pending, factor, jnp.where(chosen, pivot, pivots)), None
+
+    start = (matrix, jnp.ones(size, bool), jnp.eye(size, dtype=matrix.dtype), diagonal)
+    if size < 2:
+        return start[2], jnp.diagonal(matrix)
+    (_, _, factor, pivots), _ = jax.lax.scan(eliminate, start, length=size)
+    return factor, pivots
+
+
+def covariance_root(matrix: Array) -> Array:
+    """A square ``R`` with ``R R' = matrix``, which may be singular."""
+    factor, pivots = ldl(matrix)
+    return factor * safe_sqrt(pivots)[None, :]

@@ -1,0 +1,55 @@
+"""The form in which the kernels see a DLM: its arrays together with their structure."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jdlm.kalman.linalg import combine_rows
+from jdlm.kalman.subset import Subset
+from jdlm.kalman.transition import Transition
+
+
+class System(NamedTuple):
+    """A DLM with q observations a time. Every array but ``m0`` and ``C0`` may be ``Varying``."""
+
+    observed: Subset
+    # (q, observed states), or None for the one observation that sums them.
+    F: Any
+    G: Transition
+    # (q, q), or (q,) when the observation errors are independent.
+    V: Any
+    noisy: Subset
+    # (noisy states, noisy states)
+    W: Any
+    m0: Array
+    C0: Array
+    # (q,) and (n,); None is zero.
+    observation_offset: Any = None
+    state_offset: Any = None
+    # (noisy states,): evolution noise taken as known, which is how states are drawn.
+    shock: Any = None
+
+    def observe(self, f: Array | None, x: Array) -> Array:
+        """``f @ x`` for one row ``f`` of ``F`` and a state vector or matrix."""
+        return combine_rows(f, self.observed.take(x))
+
+    def full_row(self, f: Array | None) -> Array:
+        """One row of ``F`` over all the states."""
+        ones = jnp.ones(len(self.observed.indices), self.m0.dtype)
+        return self.observed.embed(ones if f is None else f)
+
+    def full_F(self) -> Array:
+        """``F`` at one time, ``(q, n)``."""
+        return self.full_row(None)[None] if self.F is None else self.observed.embed(self.F, 1)
+
+    def full_V(self) -> Array:
+        """``V`` at one time, ``(q, q)``."""
+        return jnp.diag(self.V) if self.V.ndim == 1 else self.V
+
+    def advance(self, state: Array) -> Array:
+        """The mean of the next state."""
+        moved = self.G.apply(state)
+        if self.shock is not None:
+            moved += self.noisy.embed(self.shock)
+        return moved if self.state_offset is None else moved + self.state_offset

@@ -1,0 +1,1 @@
+"""Markov chain Monte Carlo on arrays: one chain driver, and the steps that it runs."""

@@ -1,0 +1,112 @@
+"""The default method."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jdlm.kalman.checks import whole_number
+from jdlm.mcmc import hamiltonian, metropolis
+from jdlm.mcmc.diagnostics import convergence
+from jdlm.mcmc.driver import run_chains
+from jdlm.mcmc.tempering import Exploration, explore
+
+# Below this acceptance rate, the jumps needed for one draw cost more than a NUTS trajectory.
+_LEAST_ACCEPTANCE = 0.1
+# A draw is taken about once in this many accepted jumps.
+_ACCEPTED_PER_DRAW = 1.5
+# Metropolis draws worth less than this share of independent ones are made again by NUTS.
+_LEAST_EFFICIENCY = 0.15
+_METROPOLIS_WARMUP = 50
+_NUTS_WARMUP = 200
+
+
+class Chains(NamedTuple):
+    # (chain, draw, dimension), unconstrained.
+    points: np.ndarray
+    sampler: str
+    divergences: int = 0
+
+
+@dataclass(frozen=True)
+class MCMC:
+    """Sample the parameters with the states integrated out (Migon et al., 2005, Algorithm 2).
+
+    It needs no tuning. Tempering first finds the posterior's modes and fits a proposal to them.
+    The chains then use Metropolis moves from that proposal, or NUTS where those mix poorly;
+    ``fit.sampler`` says which. ``draws`` and ``warmup`` count draws per chain; the default
+    ``warmup`` suits the sampler.
+    """
+
+    chains: int = 4
+    draws: int = 1000
+    warmup: int | None = None
+
+    def __post_init__(self) -> None:
+        whole_number("chains", self.chains)
+        whole_number("draws", self.draws, 4)
+        if self.warmup is not None:
+            whole_number("warmup", self.warmup, 0)
+
+    def _sample(
+        self,
+        target: Any,
+        rough_law: tuple[np.ndarray, np.ndarray],
+        rng: np.random.Generator,
+        progress: bool | None,
+    ) -> Chains:
+        """Draw from ``target.log_density``, starting the search at a rough centre and width."""
+        if len(rough_law[0]) == 0:
+            return Chains(np.zeros((self.chains, self.draws, 0)), "exact: no unknown parameters")
+        found = explore(target, *rough_law, rng, progress)
+        if found.acceptance >= _LEAST_ACCEPTANCE:
+            chains = self._by_metropolis(target, found, rng, progress)
+            if _efficiency(chains.points) >= _LEAST_EFFICIENCY:
+                return chains
+            points = np.concatenate([found.cloud.points, *chains.points])
+            found = found._replace(proposal=metropolis.Proposal.fitted(points, rng))
+        return self._by_nuts(target, found, rng, progress)
+
+    def _starts(self, kernel: Any, found: Exploration, rng: np.random.Generator) -> list[Any]:
+        starts = found.cloud.take(rng.choice(len(found.cloud.points), self.chains))
+        return [kernel.init(*start, found.proposal) for start in zip(*starts, strict=True)]
+
+    def _by_metropolis(
+        self, target: Any, found: Exploration, rng: np.random.Generator, progress: bool | None
+    ) -> Chains:
+        jumps = max(2, round(_ACCEPTED_PER_DRAW / found.acceptance))
+        positions = run_chains(
+            metropolis.step,
+            self._starts(metropolis, found, rng),
+            metropolis.Context(target, found.proposal, np.int32(min(jumps + 1, 5))),
+            rng,
+            warmup=_METROPOLIS_WARMUP if self.warmup is None else self.warmup,
+            draws=self.draws,
+            thin=jumps + -(-jumps // 4),
+            progress=progress,
+        )
+        sampler = f"Metropolis with a fitted proposal ({found.acceptance:.0%} accepted)"
+        return Chains(found.proposal.warp.inverse(positions)[0], sampler)
+
+    def _by_nuts(
+        self, target: Any, found: Exploration, rng: np.random.Generator, progress: bool | None
+    ) -> Chains:
+        warmup = _NUTS_WARMUP if self.warmup is None else self.warmup
+        jumps = metropolis.Context(target, found.proposal, np.int32(1))
+        records = run_chains(
+            hamiltonian.step,
+            self._starts(hamiltonian, found, rng),
+            hamiltonian.Context(jumps, np.int32(warmup)),
+            rng,
+            warmup=warmup,
+            draws=self.draws,
+            progress=progress,
+        )
+        points = found.proposal.warp.inverse(records.position)[0]
+        return Chains(points, "NUTS with jumps between modes", int(records.diverged.sum()))
+
+
+def _efficiency(points: np.ndarray) -> float:
+    """The smallest effective sample size, as a share of the draws."""
+    checks = [convergence(draws) for draws in np.moveaxis(points, -1, 0)]
+    return min(min(check.ess, check.ess_tail) for check in checks) / points[..., 0].size

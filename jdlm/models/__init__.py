@@ -1,0 +1,1 @@
+"""Models without data: components, families, priors, and the DLM and posterior they define."""

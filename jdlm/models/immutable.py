@@ -1,0 +1,66 @@
+"""The base of every model part: a frozen dataclass that is also a pytree."""
+
+import copy
+from dataclasses import MISSING, dataclass, field, fields
+from typing import Any, ClassVar, Self, dataclass_transform
+
+import jax
+
+from jdlm.models.describe import describe
+
+STATIC = {"static": True}
+
+
+@jax.tree_util.register_static
+class Structural(float):
+    """A value that shapes the model, such as "no drift". It is compiled in, never traced."""
+
+
+def structural_if(value: Any, special: float) -> Any:
+    """``value``, marked as structure if it is the plain number ``special``."""
+    return Structural(special) if isinstance(value, int | float) and value == special else value
+
+
+@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(field,))
+class Immutable:
+    """Subclasses are dataclasses. Fields marked ``STATIC`` are structure; the rest are leaves."""
+
+    __dataclass_fields__: ClassVar[dict[str, Any]]
+
+    def __init_subclass__(cls) -> None:
+        dataclass(frozen=True, eq=False, repr=False)(cls)
+        static = [f.name for f in fields(cls) if f.metadata.get("static")]
+        dynamic = [f.name for f in fields(cls) if f.name not in static]
+
+        def flatten(node: Immutable) -> tuple[list[Any], tuple[Any, ...]]:
+            return [vars(node)[k] for k in dynamic], tuple(vars(node)[k] for k in static)
+
+        # JAX rebuilds pytrees round placeholders, so this skips the constructor's checks.
+        def unflatten(structure: tuple[Any, ...], children: Any) -> Immutable:
+            node = object.__new__(cls)
+            vars(node).update(zip(static + dynamic, (*structure, *children), strict=True))
+            return node
+
+        jax.tree_util.register_pytree_node(cls, flatten, unflatten)
+
+    def _replace(self, **changes: Any) -> Self:
+        """A copy with some fields changed, unchecked."""
+        new = copy.copy(self)
+        vars(new).update(changes)
+        return new
+
+    def __repr__(self) -> str:
+        shown = []
+        for spec in sorted(fields(self), key=lambda spec: bool(spec.kw_only)):
+            value = getattr(self, spec.name)
+            if not spec.repr:
+                continue
+            if spec.default is MISSING:
+                shown.append(describe(value))
+            elif not _is_default(value, spec.default):
+                shown.append(f"{spec.name}={describe(value)}")
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def _is_default(value: Any, default: Any) -> bool:
+    return value is default or (isinstance(value, Structural) and value == default)

@@ -1,0 +1,153 @@
+"""A model: components superposed, and a family."""
+
+from collections import Counter
+from typing import Any
+
+import jax
+import numpy as np
+
+from jdlm.kalman.checks import is_traced, require_length
+from jdlm.kalman.dlm import DLM
+from jdlm.kalman.varying import Varying, varying_arrays
+from jdlm.models.assemble import assemble, first_states
+from jdlm.models.component import Component
+from jdlm.models.families import Family, Normal
+from jdlm.models.immutable import Immutable
+from jdlm.models.part import Part
+from jdlm.models.unknowns import Unknown, unknowns_of
+
+_assemble = jax.jit(assemble)
+
+
+class Model(Immutable):
+    """Components and the law of the observations round their sum. It holds no data.
+
+    ``components`` is one component, a sum of them, or a list. ``family`` defaults to ``Normal()``.
+    """
+
+    components: Any
+    family: Any = None
+
+    def __post_init__(self) -> None:
+        given = self.components if isinstance(self.components, list | tuple) else [self.components]
+        components: list[Component] = []
+        families = []
+        for item in given:
+            if isinstance(item, Model):
+                components += item.components
+                families += [] if item._has_default_family else [item.family]
+            elif isinstance(item, Component):
+                components.append(item)
+            else:
+                raise TypeError(_not_a_component(item))
+        if not components:
+            raise ValueError("A model needs at least one component, such as jdlm.Level().")
+        if self.family is None and len(families) > 1:
+            raise ValueError("Both models set a family. Add their components, then set it once.")
+        family = self.family or next(iter(families), Normal())
+        if not isinstance(family, Family):
+            raise TypeError(f"family must be one such as jdlm.Normal(), not {family!r}.")
+        vars(self).update(components=tuple(components), family=family)
+
+    def __add__(self, other: Any) -> "Model":
+        return Model([self, other])
+
+    def __radd__(self, other: Any) -> Any:
+        """Lets ``sum`` add models."""
+        return self if isinstance(other, int) and other == 0 else NotImplemented
+
+    def __repr__(self) -> str:
+        total = " + ".join(map(repr, self.components))
+        return total if self._has_default_family else f"Model({total}, {self.family!r})"
+
+    def to_dlm(self, X: Any = None) -> DLM:
+        """The ``DLM`` of a model whose parameters all have values, with G's structure kept.
+
+        ``X`` is a DataFrame or a dict of the regressors. There are no data to scale a default to,
+        so a non-stationary component with no ``initial`` starts from ``N(0, 1000²)``.
+        """
+        if names := [name for unknown in self._unknowns() for name in unknown.names]:
+            raise ValueError(
+                f"to_dlm needs a value for every parameter, but has none for {', '.join(names)}. "
+                "Pass numbers, or learn them with jdlm.fit."
+            )
+        inputs = self._inputs(X)
+        for component, values in zip(self.components, inputs, strict=True):
+            if values is not None and not is_traced(values):
+                for row, column in np.argwhere(~np.isfinite(values.array))[:1]:
+                    name = component._columns[column]
+                    raise ValueError(f"Regressor {name!r} is not finite at row {row}. Fill it in.")
+        if varying := varying_arrays((self, inputs)):
+            require_length((self, inputs), len(varying[0]), "another covers")
+        return _assemble(self.components, self.family, inputs)
+
+    @property
+    def _has_default_family(self) -> bool:
+        return isinstance(self.family, Normal) and self.family.sd is None
+
+    def _inputs(self, X: Any) -> tuple[Varying | None, ...]:
+        """What each component takes from the regressors."""
+        inputs = (component._inputs(X) for component in self.components)
+        return tuple(None if values is None else Varying(values) for values in inputs)
+
+    def _labels(self) -> list[str]:
+        """Each component's name. Unnamed ones of a kind are told apart by period or by number."""
+        labels = [component.name or component._default_name for component in self.components]
+        for label, count in Counter(labels).items():
+            alike = [i for i, c in enumerate(self.components) if labels[i] == label and not c.name]
+            suffixes = [self.components[i]._qualifier for i in alike]
+            if None in suffixes or len(set(suffixes)) < len(alike):
+                suffixes = [str(number + 1) for number in range(len(alike))]
+            for i, suffix in zip(alike, suffixes, strict=True):
+                labels[i] = f"{label}_{suffix}" if count > 1 else label
+        return labels
+
+    def _parts(self) -> list[tuple[str, Part]]:
+        """The family and then the components, each with its label."""
+        return [("observation", self.family), *zip(self._labels(), self.components, strict=True)]
+
+    def _placed(self) -> list[tuple[str, Component, int]]:
+        """Each component with its label and the index of its first state."""
+        starts = first_states(self.components)[:-1]
+        return list(zip(self._labels(), self.components, starts, strict=True))
+
+    def _state_names(self) -> list[str]:
+        return [name for label, c, _ in self._placed() for name in c._state_names(label)]
+
+    def _terms(self) -> list[tuple[str, range]]:
+        return [
+            (name, range(start + own.start, start + own.stop))
+            for label, component, start in self._placed()
+            for name, own in component._terms(label)
+        ]
+
+    def _coefficients(self) -> list[tuple[str, int]]:
+        placed = self._placed()
+        return [
+            (name, start + i) for label, c, start in placed for name, i in c._coefficients(label)
+        ]
+
+    def _unknowns(self) -> list[Unknown]:
+        parts = enumerate(self._parts())
+        return [unknown for i, (label, part) in parts for unknown in unknowns_of(i, label, part)]
+
+    def _filled(self, values: list[Any]) -> "Model":
+        """The model with one value, or prior, in the place of each of its unknowns."""
+        parts = [part for _, part in self._parts()]
+        for unknown, value in zip(self._unknowns(), values, strict=True):
+            parts[unknown.owner] = unknown.placed_in(parts[unknown.owner], value)
+        return self._replace(family=parts[0], components=tuple(parts[1:]))
+
+
+def _not_a_component(item: Any) -> str:
+    if isinstance(item, Family):
+        return f"{item!r} is a family. Set it with jdlm.Model(components, {item!r})."
+    if isinstance(item, type):
+        return f"Expected a component, not the class {item.__name__}: call it, {item.__name__}()."
+    if isinstance(item, DLM):
+        return "Expected a component, not a DLM. Wrap its matrices in jdlm.Custom(F, G, W)."
+    return f"Expected a component such as jdlm.Level(), not {type(item).__name__}."
+
+
+def as_model(model: Any) -> Model:
+    return model if isinstance(model, Model) else Model(model)

@@ -1,0 +1,141 @@
+"""What a parameter may be given as: a fixed value, a prior, or ``None`` for the default prior."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+
+from jdlm.kalman.checks import is_traced
+from jdlm.models.autoregression import coefficients_from_partials
+from jdlm.models.describe import describe
+from jdlm.models.immutable import Immutable, Structural
+
+
+class Variance(Immutable):
+    """States an ``sd=`` on the variance scale: ``sd=Variance(dist.InverseGamma(2, 1))``.
+
+    Draws are still reported as standard deviations.
+    """
+
+    prior: Any
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.prior, dist.Distribution):
+            raise TypeError(
+                f"Variance takes a NumPyro distribution, not {self.prior!r}. "
+                "To fix a variance, pass its square root as sd."
+            )
+
+
+class Domain(NamedTuple):
+    """The values that a kind of parameter can take, and its default prior."""
+
+    lower: float
+    upper: float
+    # From the parameter's typical size to a weak prior.
+    default: Callable[[Any], dist.Distribution]
+    suggestion: str
+    # From the quantity that the prior is on to the parameter, where they differ.
+    link: Callable[[Any], Any] | None = None
+
+
+def _symmetric_uniform(_: Any) -> dist.Distribution:
+    return dist.Uniform(-1.0, 1.0)
+
+
+SD = Domain(0.0, np.inf, dist.HalfNormal, "HalfNormal")
+FRACTION = Domain(0.0, 1.0, lambda _: dist.Uniform(0.0, 1.0), "Beta")
+PERIOD = Domain(0.0, np.inf, lambda longest: dist.LogUniform(2.0, longest), "Uniform(2, longest)")
+AUTOREGRESSIVE = Domain(-1.0, 1.0, _symmetric_uniform, "Uniform(-1, 1)", coefficients_from_partials)
+MOVING_AVERAGE = AUTOREGRESSIVE._replace(
+    link=lambda partials: -coefficients_from_partials(-partials)
+)
+
+
+class Parameter(NamedTuple):
+    """One field of a component that may be unknown."""
+
+    field: str
+    domain: Domain
+    shape: tuple[int, ...] = ()
+
+
+def is_unknown(value: Any) -> bool:
+    return value is None or isinstance(value, dist.Distribution | Variance)
+
+
+def distribution_of(prior: Any) -> dist.Distribution:
+    return prior.prior if isinstance(prior, Variance) else prior
+
+
+def support_bounds(prior: dist.Distribution) -> tuple[Any, Any]:
+    support = getattr(prior.support, "base_constraint", prior.support)
+    return getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
+
+
+def checked(value: Any, parameter: Parameter, where: str) -> Any:
+    """``value`` in its stored form. A list becomes a tuple, one entry for each element."""
+    if value is None or isinstance(value, Structural):
+        return value
+    if isinstance(value, Variance):
+        if parameter.domain is not SD:
+            raise ValueError(f"{where} is not a standard deviation: pass its prior bare.")
+        return Variance(_checked_prior(value.prior, parameter, where))
+    if isinstance(value, dist.Distribution):
+        return _checked_prior(value, parameter, where)
+    if isinstance(value, list | tuple) and any(map(is_unknown, value)):
+        if parameter.domain.link:
+            raise ValueError(f"{where} takes numbers, or one prior for all its elements.")
+        _require_shape((len(value),), parameter, where)
+        return tuple(checked(entry, parameter._replace(shape=()), where) for entry in value)
+    return _checked_number(value, parameter, where)
+
+
+def _require_shape(shape: tuple[int, ...], parameter: Parameter, where: str) -> None:
+    if shape not in ((), parameter.shape):
+        wanted = f"one value or {parameter.shape[0]}" if parameter.shape else "a single value"
+        raise ValueError(f"{where} takes {wanted}, not shape {shape}.")
+
+
+def _checked_number(value: Any, parameter: Parameter, where: str) -> Any:
+    array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+    if array.dtype.kind not in "iuf":
+        raise TypeError(f"{where} takes a number, a NumPyro distribution or None, not {value!r}.")
+    _require_shape(array.shape, parameter, where)
+    if is_traced(array):
+        return array
+    domain = parameter.domain
+    lower, upper = (-np.inf, np.inf) if domain.link else (domain.lower, domain.upper)
+    if not np.all(np.isfinite(array) & (array >= lower) & (array <= upper)):
+        raise ValueError(f"{where} must be finite and in [{lower:g}, {upper:g}], not {value}.")
+    if isinstance(value, int | float):
+        return float(value)
+    return array if array.dtype.kind == "f" else array.astype(float)
+
+
+def _checked_prior(prior: dist.Distribution, parameter: Parameter, where: str) -> Any:
+    """The prior, truncated to the parameter's domain if it reaches outside."""
+    _require_shape(prior.shape(), parameter, where)
+    domain = parameter.domain
+    if prior.support.is_discrete:
+        raise ValueError(f"{where} needs a continuous prior, such as {domain.suggestion}.")
+    lower, upper = bounds = support_bounds(prior)
+    if is_traced(bounds) or (np.all(lower >= domain.lower) and np.all(upper <= domain.upper)):
+        return prior
+    if isinstance(prior, dist.LeftTruncatedDistribution.supported_types):
+        high = domain.upper if np.isfinite(domain.upper) else None
+        return dist.TruncatedDistribution(prior, low=domain.lower, high=high)
+    raise ValueError(
+        f"{where} lies in [{domain.lower:g}, {domain.upper:g}], but its prior {describe(prior)} "
+        f"reaches outside. Use one that does not, such as {domain.suggestion}."
+    )
+
+
+def fixed_value(value: Any, parameter: Parameter) -> jax.Array:
+    """A known parameter as an array of its full shape."""
+    if isinstance(value, Structural):
+        value = float(value)
+    return jnp.broadcast_to(jnp.asarray(value) * 1.0, parameter.shape)

@@ -1,0 +1,230 @@
+"""Components driven by regressors or by the calendar."""
+
+from dataclasses import field
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jdlm.kalman.blocks import Dense, Identity
+from jdlm.kalman.checks import is_traced
+from jdlm.kalman.varying import Varying
+from jdlm.models.component import Component, Equations, initial_sd_of
+from jdlm.models.immutable import STATIC, Structural, structural_if
+from jdlm.models.parameters import FRACTION, SD, Parameter
+from jdlm.models.scales import DIFFERENCE_SHRINKAGE, INITIAL_WIDTH, Scales, root_mean_square
+
+
+class _Driven(Component):
+    """A component whose last states are the coefficients of its inputs."""
+
+    def __post_init__(self) -> None:
+        vars(self)["sd"] = structural_if(vars(self)["sd"], 0)
+        super().__post_init__()
+
+    def _inputs(self, X: Any) -> Any:
+        columns = [_column(X, name) for name in self._columns]
+        if len({len(column) for column in columns}) > 1:
+            raise ValueError(f"The columns {list(self._columns)} of X differ in length.")
+        return (jnp if is_traced(columns) else np).stack(columns, axis=1)
+
+    def _drift(self, states: tuple[int, ...]) -> tuple[tuple[int, ...], Any]:
+        """The noisy states and their covariance: none for static coefficients."""
+        if isinstance(vars(self)["sd"], Structural):
+            return (), jnp.zeros((0, 0))
+        return states, jnp.diag(jnp.atleast_1d(self._value("sd")) ** 2)
+
+    def _coefficient_sd(self, scales: Scales, inputs: np.ndarray) -> np.ndarray:
+        x = inputs[scales.seen]
+        for column, used in zip(self._columns, x.any(axis=0), strict=True):
+            if not used:
+                raise ValueError(
+                    f"Regressor {column!r} is 0 wherever y is observed, so the data say nothing "
+                    f"of its effect. Drop it, or give {type(self).__name__} a prior with initial=."
+                )
+        varies = np.ptp(x, axis=0) > 0
+        sd = INITIAL_WIDTH * scales.spread / np.where(varies, x.std(axis=0), 1)
+        # A constant column is an intercept, which may have to undo the means of the others.
+        reach = np.hypot(
+            INITIAL_WIDTH * scales.spread, np.linalg.norm((sd * x.mean(axis=0))[varies])
+        )
+        return np.where(varies, sd, reach / np.abs(x).max(axis=0))
+
+    def _typical(self, field: str, scales: Scales, inputs: Any) -> Any:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            sizes = scales.step / DIFFERENCE_SHRINKAGE / root_mean_square(inputs[scales.seen])
+        return sizes if isinstance(self, Regression) else sizes[0]
+
+    def _initial_sd(self, scales: Scales, inputs: Any) -> Any:
+        return self._coefficient_sd(scales, inputs)
+
+    def _shift_sd(self, scales: Scales, inputs: Any) -> float:
+        count = inputs.shape[1]
+        mean = np.broadcast_to(self.initial.loc, (self._size,))[-count:]
+        size = np.hypot(mean, initial_sd_of(self.initial, self._size)[-count:])
+        return float(np.linalg.norm(size * inputs[scales.seen].mean(axis=0)))
+
+
+def _column(X: Any, name: Any) -> Any:
+    try:
+        column = X[name]
+    except (KeyError, IndexError, TypeError):
+        raise ValueError(
+            f"The model needs the regressor {name!r}: pass X, a DataFrame or dict with that column."
+        ) from None
+    column = column if is_traced(column) else np.asarray(column) * 1.0
+    if column.ndim != 1:
+        raise ValueError(f"Regressor {name!r} must be one column, not of shape {column.shape}.")
+    return column
+
+
+class Regression(_Driven):
+    """A coefficient for each of the named ``columns`` of ``X``.
+
+    ``sd=0`` keeps the coefficients static. Otherwise each is a random walk, whose sd is the
+    parameter ``<column>_sd``; ``None`` learns it, and a list sets it column by column. The draws
+    hold each coefficient under its column's name, at the last time if it drifts.
+    """
+
+    columns: Any = field(metadata=STATIC)
+    sd: Any = 0.0
+
+    def __post_init__(self) -> None:
+        single = isinstance(self.columns, str | int)
+        columns = vars(self)["columns"] = (self.columns,) if single else tuple(self.columns)
+        if not all(isinstance(column, str | int | np.integer) for column in columns):
+            raise TypeError("Regression takes column names. Pass the values to fit, as X.")
+        if not columns or len(set(columns)) < len(columns):
+            raise ValueError(f"Regression needs distinct column names, not {list(columns)}.")
+        super().__post_init__()
+
+    @property
+    def _size(self) -> int:
+        return len(self.columns)
+
+    @property
+    def _columns(self) -> tuple[Any, ...]:
+        return self.columns
+
+    def _parameters(self) -> tuple[Parameter, ...]:
+        return (Parameter("sd", SD, (self._size,)),)
+
+    def _state_names(self, label: str) -> tuple[str, ...]:
+        return tuple(
+            f"{self.name}_{column}" if self.name else str(column) for column in self.columns
+        )
+
+    def _key(self, label: str, field: str) -> tuple[str, ...]:
+        return tuple(f"{name}_{field}" for name in self._state_names(label))
+
+    def _terms(self, label: str) -> list[tuple[str, range]]:
+        return [(name, range(i, i + 1)) for name, i in self._coefficients(label)]
+
+    def _coefficients(self, label: str) -> list[tuple[str, int]]:
+        return [(name, i) for i, name in enumerate(self._state_names(label))]
+
+    def _equations(self, inputs: Any) -> Equations:
+        states = tuple(range(self._size))
+        return Equations((Identity(self._size),), states, inputs, *self._drift(states))
+
+
+class Step(_Driven):
+    """A lasting shift from the time ``at`` on, that time included.
+
+    ``at`` is a label of the series' index: a date, or a position from 0 for an undated series.
+    The size of the shift is drawn as ``step``. ``sd`` is as in ``Regression``.
+    """
+
+    at: Any = field(metadata=STATIC)
+    sd: Any = 0.0
+
+    @property
+    def _size(self) -> int:
+        return 1
+
+    def _parameters(self) -> tuple[Parameter, ...]:
+        return (Parameter("sd", SD),)
+
+    def _coefficients(self, label: str) -> list[tuple[str, int]]:
+        return [(label, 0)]
+
+    def _inputs(self, X: Any) -> Any:
+        if isinstance(X, dict) and X:
+            index: Any = np.arange(len(next(iter(X.values()))))
+        elif hasattr(X, "columns"):
+            index = X.index
+        else:
+            raise ValueError("Step needs the times: pass X, such as pd.DataFrame(index=y.index).")
+        # As text, a year, a Timestamp and a Period all compare with any kind of date index.
+        for at in (self.at, str(self.at)):
+            try:
+                return np.asarray(index >= at, float)[:, None]
+            except (TypeError, ValueError):
+                continue
+        raise ValueError(f"{self!r} is not a time of the series. Give a label like {index[0]}.")
+
+    def _initial_sd(self, scales: Scales, inputs: Any) -> Any:
+        if np.ptp(inputs[scales.seen]) == 0:
+            raise ValueError(
+                f"{self!r} needs observations both before and from that time. Check that it is a "
+                "label of the series' index, or give the size of the step a prior with initial=."
+            )
+        return INITIAL_WIDTH * 2 * scales.spread
+
+    def _equations(self, inputs: Any) -> Equations:
+        return Equations((Identity(1),), (0,), inputs, *self._drift((0,)))
+
+
+class Transfer(_Driven):
+    """A regressor whose effect lingers: ``effect_t = decay effect_{t-1} + coefficient x_t``.
+
+    The states are the effect and the coefficient (West and Harrison, 1997, section 9.3). The draws
+    are ``<column>`` and ``<column>_decay``. ``sd`` is as in ``Regression``.
+    """
+
+    column: Any = field(metadata=STATIC)
+    decay: Any = None
+    sd: Any = 0.0
+
+    _remembers_inputs = True
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.column, str | int | np.integer):
+            raise TypeError("Transfer takes one column name. Pass the values to fit, as X.")
+        super().__post_init__()
+
+    @property
+    def _size(self) -> int:
+        return 2
+
+    @property
+    def _default_name(self) -> str:
+        return str(self.column)
+
+    @property
+    def _columns(self) -> tuple[Any, ...]:
+        return (self.column,)
+
+    def _parameters(self) -> tuple[Parameter, ...]:
+        return Parameter("decay", FRACTION), Parameter("sd", SD)
+
+    def _state_names(self, label: str) -> tuple[str, ...]:
+        return f"{label}_effect", label
+
+    def _coefficients(self, label: str) -> list[tuple[str, int]]:
+        return [(label, 1)]
+
+    def _initial_sd(self, scales: Scales, inputs: Any) -> Any:
+        coefficient = self._coefficient_sd(scales, inputs)[0]
+        # An input that was already on before time 1 has left an effect behind.
+        carried = coefficient * abs(inputs[0, 0]) * INITIAL_WIDTH
+        return np.array([np.hypot(INITIAL_WIDTH * scales.spread, carried), coefficient])
+
+    def _shift_sd(self, scales: Scales, inputs: Any) -> float:
+        return INITIAL_WIDTH * super()._shift_sd(scales, inputs)
+
+    def _equations(self, inputs: Any) -> Equations:
+        x = inputs.array[:, 0]
+        ones = jnp.ones_like(x)
+        G = jnp.stack([self._value("decay") * ones, x, 0 * ones, ones], axis=1).reshape(-1, 2, 2)
+        return Equations((Dense(2, Varying(G)),), (0,), None, *self._drift((1,)))

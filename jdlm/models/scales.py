@@ -1,0 +1,43 @@
+"""The sizes of the observed data, from which the default priors take their units."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+# The prior sd of an initial state, in units of the largest effect that the data leave room for.
+INITIAL_WIDTH = 5.0
+# Each difference of a trend is expected to be this many times quieter than the one before.
+DIFFERENCE_SHRINKAGE = 5.0
+
+
+def root_mean_square(values: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.mean(np.square(values), axis=0))
+
+
+@dataclass(frozen=True, eq=False)
+class Scales:
+    """Summaries of the observed values of a series. The sizes are zero if it never varies."""
+
+    seen: np.ndarray
+    # The mean, if the model has a level to carry it, and otherwise zero.
+    location: float
+    # The typical distance from `location`.
+    spread: float
+    # The typical change between observations, which bounds every one-step noise.
+    step: float
+
+    @classmethod
+    def of(cls, y: np.ndarray, *, has_level: bool) -> "Scales":
+        seen = ~np.isnan(y)
+        values = y[seen]
+        location = float(values.mean()) if has_level else 0.0
+        if np.ptp(values) == 0:
+            return cls(seen, location, 0.0, 0.0)
+        spread = float(root_mean_square(values - location))
+        step = float(root_mean_square(np.diff(values)))
+        return cls(seen, location, spread, step if has_level else max(step, spread))
+
+    @property
+    def length(self) -> int:
+        """The number of times from the first observation to the last."""
+        return int(np.ptp(np.flatnonzero(self.seen))) + 1

@@ -1,0 +1,126 @@
+"""Stationary components, which start from their stationary law unless given an ``initial``."""
+
+from dataclasses import field
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jdlm.kalman.blocks import Companion, Rotations
+from jdlm.kalman.checks import is_traced, whole_number
+from jdlm.models.autoregression import stationary_covariance
+from jdlm.models.component import Component, Equations
+from jdlm.models.immutable import STATIC
+from jdlm.models.parameters import (
+    AUTOREGRESSIVE,
+    FRACTION,
+    MOVING_AVERAGE,
+    PERIOD,
+    SD,
+    Parameter,
+    is_unknown,
+)
+from jdlm.models.scales import Scales
+
+
+def _is_concrete(value: Any) -> bool:
+    return not (is_unknown(value) or is_traced(value))
+
+
+class Cycle(Component):
+    """A damped stochastic cycle (Harvey, 1989): two states that rotate and shrink each step.
+
+    The parameters are ``cycle_period`` in time steps, ``cycle_damping`` and ``cycle_sd``. Choose
+    it for swings of uncertain or wandering length, and ``Fourier`` for a calendar pattern.
+    """
+
+    period: Any = None
+    damping: Any = None
+    sd: Any = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if _is_concrete(self.period) and self.period < 2:
+            raise ValueError(f"A Cycle's period is at least 2 time steps, not {self.period}.")
+        if _is_concrete(self.damping) and self.damping == 1 and self.initial is None:
+            raise ValueError(
+                "A Cycle with damping 1 has no stationary start. Give it an initial=, a damping "
+                "under 1, or use Fourier(period, 1)."
+            )
+
+    @property
+    def _size(self) -> int:
+        return 2
+
+    def _parameters(self) -> tuple[Parameter, ...]:
+        return Parameter("period", PERIOD), Parameter("damping", FRACTION), Parameter("sd", SD)
+
+    def _typical(self, field: str, scales: Scales, inputs: Any) -> Any:
+        return max(scales.length / 2, 4.0) if field == "period" else scales.step
+
+    def _initial_sd(self, scales: Scales, inputs: Any) -> None:
+        return None
+
+    def _equations(self, inputs: Any) -> Equations:
+        angle, damping = 2 * jnp.pi / self._value("period")[None], self._value("damping")
+        G = Rotations(2, damping * jnp.cos(angle), damping * jnp.sin(angle))
+        W = self._value("sd") ** 2 * jnp.eye(2)
+        return Equations((G,), (0,), None, (0, 1), W, W / (1 - damping**2))
+
+
+class ARMA(Component):
+    """``x_t = Σ ar_i x_{t-i} + e_t + Σ ma_j e_{t-j}`` with ``e_t ~ N(0, sd²)`` and mean zero.
+
+    Numbers given as ``ar`` or ``ma`` are the coefficients. A prior, on (-1, 1), is on the partial
+    autocorrelations (for order 1, the coefficient), so every draw is stationary and invertible.
+    The draws are the coefficients ``arma_ar`` and ``arma_ma``, and ``arma_sd``. The
+    ``max(p, q + 1)`` states are lags of the pure autoregression, which F averages.
+    """
+
+    p: int = field(metadata=STATIC)
+    q: int = field(default=0, metadata=STATIC)
+    ar: Any = None
+    ma: Any = None
+    sd: Any = None
+
+    def __post_init__(self) -> None:
+        for order, name in (("p", "ar"), ("q", "ma")):
+            vars(self)[order] = whole_number(f"ARMA's {order}", getattr(self, order), 0)
+            if getattr(self, order) == 0 and getattr(self, name) is not None:
+                if is_unknown(getattr(self, name)) or np.size(getattr(self, name)):
+                    raise ValueError(f"ARMA was given {name}=, but its order {order} is 0.")
+                vars(self)[name] = None
+        super().__post_init__()
+        if _is_concrete(self.ar):
+            roots = np.roots(np.concatenate([[1], -np.broadcast_to(self.ar, self.p)]))
+            if np.abs(roots).max() >= 1 - np.finfo(float).eps ** 0.75:
+                raise ValueError(
+                    f"ARMA(ar={self.ar}) is not stationary. For a unit root add a Level or a "
+                    "Trend; Custom takes any transition."
+                )
+
+    @property
+    def _size(self) -> int:
+        return max(self.p, self.q + 1)
+
+    def _parameters(self) -> tuple[Parameter, ...]:
+        lags = (
+            Parameter("ar", AUTOREGRESSIVE, (self.p,)),
+            Parameter("ma", MOVING_AVERAGE, (self.q,)),
+        )
+        return *(parameter for parameter in lags if parameter.shape[0]), Parameter("sd", SD)
+
+    def _initial_sd(self, scales: Scales, inputs: Any) -> None:
+        return None
+
+    def _equations(self, inputs: Any) -> Equations:
+        variance = self._value("sd") ** 2
+        ar = (
+            jnp.pad(self._value("ar"), (0, self._size - self.p))
+            if self.p
+            else jnp.zeros(self._size)
+        )
+        F = jnp.concatenate([jnp.ones(1), self._value("ma")]) if self.q else None
+        G, observed = (Companion(self._size, ar),), tuple(range(self.q + 1))
+        start = variance * stationary_covariance(ar)
+        return Equations(G, observed, F, (0,), variance.reshape(1, 1), start)

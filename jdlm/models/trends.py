@@ -1,0 +1,113 @@
+"""Levels and trends."""
+
+from dataclasses import field
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jdlm.kalman.blocks import Accumulation, Dense, Identity
+from jdlm.kalman.checks import whole_number
+from jdlm.kalman.linalg import matmul
+from jdlm.models.component import Component, Equations
+from jdlm.models.immutable import STATIC, Structural, structural_if
+from jdlm.models.parameters import FRACTION, SD, Parameter
+from jdlm.models.scales import DIFFERENCE_SHRINKAGE, INITIAL_WIDTH, Scales
+
+
+class _Level(Component):
+    """A level followed by its successive differences."""
+
+    _is_level = True
+
+    def _initial_sd(self, scales: Scales, inputs: Any) -> Any:
+        differences = scales.step / DIFFERENCE_SHRINKAGE ** np.arange(self._size - 1)
+        return INITIAL_WIDTH * np.concatenate([[scales.spread], differences])
+
+
+class Level(_Level):
+    """A random walk: ``level_t = level_{t-1} + N(0, sd²)``. The parameter is ``level_sd``."""
+
+    sd: Any = None
+
+    @property
+    def _size(self) -> int:
+        return 1
+
+    def _parameters(self) -> tuple[Parameter, ...]:
+        return (Parameter("sd", SD),)
+
+    def _equations(self, inputs: Any) -> Equations:
+        return Equations((Identity(1),), (0,), None, (0,), self._value("sd").reshape(1, 1) ** 2)
+
+
+class Trend(_Level):
+    """The local linear trend (Harvey, 1989), with states ``level`` and ``slope``::
+
+        level_t = level_{t-1} + slope_{t-1} + N(0, level_sd²)
+        slope_t = damping slope_{t-1} + N(0, slope_sd²)
+
+    A ``damping`` under 1 lets forecasts flatten; ``None`` learns it, as ``trend_damping``.
+    """
+
+    level_sd: Any = None
+    slope_sd: Any = None
+    damping: Any = 1.0
+
+    def __post_init__(self) -> None:
+        vars(self)["damping"] = structural_if(self.damping, 1)
+        super().__post_init__()
+
+    @property
+    def _size(self) -> int:
+        return 2
+
+    def _parameters(self) -> tuple[Parameter, ...]:
+        return Parameter("level_sd", SD), Parameter("slope_sd", SD), Parameter("damping", FRACTION)
+
+    def _key(self, label: str, field: str) -> str:
+        return field if label == "trend" and field != "damping" else f"{label}_{field}"
+
+    def _state_names(self, label: str) -> tuple[str, ...]:
+        return self._key(label, "level"), self._key(label, "slope")
+
+    def _typical(self, field: str, scales: Scales, inputs: Any) -> Any:
+        return scales.step / (DIFFERENCE_SHRINKAGE if field == "slope_sd" else 1)
+
+    def _equations(self, inputs: Any) -> Equations:
+        W = jnp.diag(jnp.stack([self._value("level_sd"), self._value("slope_sd")]) ** 2)
+        if isinstance(self.damping, Structural):
+            return Equations((Accumulation(2),), (0,), None, (0, 1), W)
+        G = jnp.array([[1.0, 1.0], [0.0, self._value("damping")]])
+        return Equations((Dense(2, G),), (0,), None, (0, 1), W)
+
+
+class Polynomial(_Level):
+    """The polynomial trend of Harrison and Stevens (1976), with ``order`` states.
+
+    Each state moves by the *current* value of the next: ``θ_{i,t} = θ_{i,t-1} + θ_{i+1,t} +
+    N(0, sd_i²)``. So G has ones on and above its diagonal, and ``W = G diag(sd²) G'``. ``sd`` is
+    one value or prior for all the states, or a list of one each; the draws are ``polynomial_sd``.
+    """
+
+    order: int = field(metadata=STATIC)
+    sd: Any = None
+
+    def __post_init__(self) -> None:
+        vars(self)["order"] = whole_number("The order of a Polynomial", self.order)
+        super().__post_init__()
+
+    @property
+    def _size(self) -> int:
+        return self.order
+
+    def _parameters(self) -> tuple[Parameter, ...]:
+        return (Parameter("sd", SD, (self.order,)),)
+
+    def _typical(self, field: str, scales: Scales, inputs: Any) -> Any:
+        return scales.step / DIFFERENCE_SHRINKAGE ** np.arange(self.order)
+
+    def _equations(self, inputs: Any) -> Equations:
+        root = jnp.triu(jnp.tile(self._value("sd"), (self.order, 1)))
+        states = tuple(range(self.order))
+        return Equations((Accumulation(self.order),), (0,), None, states, matmul(root, root.T))

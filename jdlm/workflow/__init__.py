@@ -1,0 +1,1 @@
+"""From pandas objects to results: fitting, dates, forecasts, tables and plots."""

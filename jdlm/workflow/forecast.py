@@ -1,0 +1,52 @@
+"""A forecast: joint paths on future dates."""
+
+from dataclasses import dataclass
+from html import escape
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from jdlm.workflow.draws import statistics
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_ROWS_SHOWN = 24
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Forecast:
+    """Draws of the next observations, with parameter, state and observation uncertainty.
+
+    Each row of ``paths (draw, h)`` is one joint future, so totals and other functions of several
+    times can be computed row by row. ``index`` holds the ``h`` times, ``history`` the data.
+    """
+
+    paths: np.ndarray
+    index: pd.Index
+    history: pd.Series
+
+    def to_frame(self, level: float = 0.9) -> pd.DataFrame:
+        """``mean, sd, median, lower, upper`` at each time; the interval is central."""
+        return pd.DataFrame(statistics(self.paths, level), self.index)
+
+    def plot(
+        self, ax: "Axes | None" = None, *, level: float = 0.9, history: int | None = None
+    ) -> "Axes":
+        """A fan chart after the last ``history`` times of the data, by default five horizons."""
+        from jdlm.workflow.plots import plot_forecast
+
+        shown = max(5 * len(self.index), 60) if history is None else history
+        return plot_forecast(ax, self.history.tail(shown), self.index, self.paths, level)
+
+    def _heading(self) -> str:
+        of = "" if self.history.name is None else f" of {self.history.name}"
+        draws, steps = self.paths.shape
+        return f"Forecast{of}: {steps} steps, {draws} joint paths, 90% intervals"
+
+    def __repr__(self) -> str:
+        return f"{self._heading()}\n{self.to_frame().to_string(max_rows=_ROWS_SHOWN)}"
+
+    def _repr_html_(self) -> str:
+        return f"<p>{escape(self._heading())}</p>{self.to_frame().to_html(max_rows=_ROWS_SHOWN)}"

@@ -1,0 +1,137 @@
+"""Figures. Matplotlib is imported only when one is asked for, and its settings are left alone."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib.dates
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from jdlm.workflow.draws import Draws, statistics
+
+_BLUE, _INK, _GRID = "#1f66ad", "#262626", "#e6e6e6"
+_WIDTH = 9.0
+_HISTOGRAM_COLUMNS = 4
+
+
+def plot_forecast(
+    ax: Axes | None, history: pd.Series, index: pd.Index, paths: np.ndarray, level: float
+) -> Axes:
+    ax = _one_panel(ax)
+    _draw_data(ax, history, line=True)
+    if len(index) == 1:
+        table = statistics(paths, level)
+        errors = table["median"] - table["lower"], table["upper"] - table["median"]
+        name = f"median and {100 * level:g}% interval"
+        ax.errorbar(_x(index), table["median"], errors, fmt="o", color=_BLUE, capsize=4, label=name)
+    else:
+        _draw_band(ax, index, paths, level, "median forecast", inner=level > 0.5)
+    _finish(ax, index, history.name, legend=True)
+    return ax
+
+
+def plot_fitted(ax: Axes | None, y: pd.Series, signals: np.ndarray, level: float) -> Axes:
+    ax = _one_panel(ax)
+    _draw_data(ax, y, line=False)
+    _draw_band(ax, y.index, signals, level, "fitted")
+    _finish(ax, y.index, y.name, legend=True)
+    return ax
+
+
+def plot_terms(
+    axes: Sequence[Axes] | None, y: pd.Series, names: list[str], terms: np.ndarray, level: float
+) -> np.ndarray:
+    panels = _panels(axes, len(names), 1, 1.9, sharex=True)
+    for ax, name, draws in zip(panels, names, np.moveaxis(terms, 2, 0), strict=True):
+        _draw_band(ax, y.index, draws, level, name)
+        _finish(ax, y.index, name)
+    if axes is None:
+        of = "" if y.name is None else f" of {y.name}"
+        title = f"Components{of}: medians and {100 * level:g}% intervals"
+        panels[0].set_title(title, loc="left", parse_math=False)
+        panels[0].figure.align_ylabels()
+    return panels
+
+
+def plot_histograms(axes: Sequence[Axes] | None, scalars: Draws) -> np.ndarray:
+    if not scalars:
+        raise ValueError("Every parameter of this model is fixed, so there are no draws to plot.")
+    panels = _panels(axes, len(scalars), min(len(scalars), _HISTOGRAM_COLUMNS), 2.2)
+    for ax, (name, draws) in zip(panels, scalars.items(), strict=True):
+        edges = np.histogram_bin_edges(
+            draws, 30, tuple(np.quantile(draws, [0.001, 0.999]))
+        ).tolist()
+        ax.hist(draws.ravel(), edges, density=True, color=_BLUE, alpha=0.3)
+        for chain in draws:
+            ax.hist(chain, edges, density=True, histtype="step", color=_BLUE, lw=0.5, alpha=0.7)
+        ax.set_xlabel(name, parse_math=False)
+        ax.set_yticks([])
+        ax.locator_params(axis="x", nbins=3)
+        ax.spines[["top", "right", "left"]].set_visible(False)
+    return panels
+
+
+def _one_panel(ax: Axes | None) -> Axes:
+    return _panels(None, 1, 1, 3.9)[0] if ax is None else ax
+
+
+def _panels(axes: Any, count: int, columns: int, height: float, sharex: bool = False) -> np.ndarray:
+    if axes is not None:
+        if np.size(axes) != count:
+            raise ValueError(f"This plot has {count} panels, but ax holds {np.size(axes)} axes.")
+        return np.ravel(axes)
+    rows = -(-count // columns)
+    size = (_WIDTH, height * rows + 0.4)
+    _, grid = plt.subplots(
+        rows, columns, figsize=size, sharex=sharex, squeeze=False, layout="constrained"
+    )
+    for spare in grid.ravel()[count:]:
+        spare.remove()
+    return grid.ravel()[:count]
+
+
+def _x(index: pd.Index) -> np.ndarray:
+    if isinstance(index, pd.PeriodIndex):
+        index = index.to_timestamp()
+    if isinstance(index, pd.DatetimeIndex):
+        index = index.tz_localize(None)
+    if isinstance(index, pd.TimedeltaIndex):
+        index = index.total_seconds()
+    return index.to_numpy()
+
+
+def _draw_data(ax: Axes, y: pd.Series, *, line: bool) -> None:
+    size = 3.0 if len(y) < 400 else 1.2
+    style = "o-" if line else "o"
+    ax.plot(_x(y.index), y, style, color=_INK, ms=size, mew=0, lw=0.9, label="observed", zorder=3)
+
+
+def _draw_band(
+    ax: Axes, index: pd.Index, draws: np.ndarray, level: float, name: str, inner: bool = False
+) -> None:
+    x, table = _x(index), statistics(draws, level)
+    ax.plot(x, table["median"], color=_BLUE, lw=1.5, label=name)
+    bands = [(0.5, statistics(draws, 0.5), 0.3)] if inner else []
+    for share, band, alpha in [*bands, (level, table, 0.18)]:
+        name = f"{100 * share:g}% interval"
+        ax.fill_between(x, band["lower"], band["upper"], color=_BLUE, alpha=alpha, lw=0, label=name)
+
+
+def _finish(ax: Axes, index: pd.Index, name: Any, legend: bool = False) -> None:
+    if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
+        locator = matplotlib.dates.AutoDateLocator()
+        ax.xaxis.set_major_locator(locator)
+        ax.xaxis.set_major_formatter(matplotlib.dates.ConciseDateFormatter(locator))
+    elif ax.get_subplotspec() is None or ax.get_subplotspec().is_last_row():  # type: ignore[union-attr]
+        unit = "seconds" if isinstance(index, pd.TimedeltaIndex) else "time"
+        ax.set_xlabel(unit if index.name is None else str(index.name), parse_math=False)
+    if name is not None:
+        ax.set_ylabel(str(name), parse_math=False)
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.grid(axis="y", color=_GRID, lw=0.8)
+    ax.set_axisbelow(True)
+    ax.margins(x=0.01)
+    if legend:
+        ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=4, frameon=False, borderpad=0)
