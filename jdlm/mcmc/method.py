@@ -1,5 +1,6 @@
 """The default method."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -9,14 +10,19 @@ from jdlm.kalman.checks import whole_number
 from jdlm.mcmc import hamiltonian, metropolis
 from jdlm.mcmc.diagnostics import convergence
 from jdlm.mcmc.driver import run_chains
-from jdlm.mcmc.tempering import Exploration, explore
+from jdlm.mcmc.exploration import Exploration, explore
+from jdlm.models.search_plan import SearchPlan
 
 # Below this acceptance rate, the jumps needed for one draw cost more than a NUTS trajectory.
 _LEAST_ACCEPTANCE = 0.1
 # A draw is taken about once in this many accepted jumps.
 _ACCEPTED_PER_DRAW = 1.5
-# Metropolis draws worth less than this share of independent ones are made again by NUTS.
-_LEAST_EFFICIENCY = 0.15
+# Metropolis draws worth less than this share of independent ones are made again, with these
+# multiples of the moves per draw, and at last by NUTS.
+_LEAST_EFFICIENCY = 0.25
+_EFFORTS = (1, 2, 6)
+_FEWEST_JUDGED = 200
+_MOVES_PER_WALK = 5
 _METROPOLIS_WARMUP = 50
 _NUTS_WARMUP = 200
 
@@ -51,42 +57,53 @@ class MCMC:
     def _sample(
         self,
         target: Any,
-        rough_law: tuple[np.ndarray, np.ndarray],
+        plan: SearchPlan,
         rng: np.random.Generator,
         progress: bool | None,
     ) -> Chains:
-        """Draw from ``target.log_density``, starting the search at a rough centre and width."""
-        if len(rough_law[0]) == 0:
+        """Draw from ``target.log_density``, searching for its modes as ``plan`` says."""
+        if len(plan.centre) == 0:
             return Chains(np.zeros((self.chains, self.draws, 0)), "exact: no unknown parameters")
-        found = explore(target, *rough_law, rng, progress)
-        if found.acceptance >= _LEAST_ACCEPTANCE:
-            chains = self._by_metropolis(target, found, rng, progress)
-            if _efficiency(chains.points) >= _LEAST_EFFICIENCY:
+        found = explore(target, plan, rng, progress)
+        seen, attempts = found.cloud.points, []
+        for effort in _EFFORTS if found.acceptance >= _LEAST_ACCEPTANCE else ():
+            chains = self._by_metropolis(target, found, effort, rng, progress)
+            too_short_to_judge = self.chains * self.draws < _FEWEST_JUDGED
+            if too_short_to_judge or _efficiency(chains) >= _LEAST_EFFICIENCY:
                 return chains
-            points = np.concatenate([found.cloud.points, *chains.points])
-            found = found._replace(proposal=metropolis.Proposal.fitted(points, rng))
-        return self._by_nuts(target, found, rng, progress)
+            attempts.append(chains)
+            # The draws pile up just where the proposal was too thin, so refitting mends it.
+            seen = np.concatenate([seen, *chains.points])
+            found = found._replace(proposal=metropolis.Proposal.fitted(seen, rng))
+        return max([*attempts, self._by_nuts(target, found, rng, progress)], key=_efficiency)
 
     def _starts(self, kernel: Any, found: Exploration, rng: np.random.Generator) -> list[Any]:
         starts = found.cloud.take(rng.choice(len(found.cloud.points), self.chains))
         return [kernel.init(*start, found.proposal) for start in zip(*starts, strict=True)]
 
     def _by_metropolis(
-        self, target: Any, found: Exploration, rng: np.random.Generator, progress: bool | None
+        self,
+        target: Any,
+        found: Exploration,
+        effort: int,
+        rng: np.random.Generator,
+        progress: bool | None,
     ) -> Chains:
-        jumps = max(2, round(_ACCEPTED_PER_DRAW / found.acceptance))
+        jumps = effort * max(2, round(_ACCEPTED_PER_DRAW / found.acceptance))
         positions = run_chains(
             metropolis.step,
             self._starts(metropolis, found, rng),
-            metropolis.Context(target, found.proposal, np.int32(min(jumps + 1, 5))),
+            metropolis.Context(target, found.proposal, np.int32(min(jumps + 1, _MOVES_PER_WALK))),
             rng,
             warmup=_METROPOLIS_WARMUP if self.warmup is None else self.warmup,
             draws=self.draws,
-            thin=jumps + -(-jumps // 4),
+            thin=jumps + math.ceil(jumps / (_MOVES_PER_WALK - 1)),
             progress=progress,
         )
-        sampler = f"Metropolis with a fitted proposal ({found.acceptance:.0%} accepted)"
-        return Chains(found.proposal.warp.inverse(positions)[0], sampler)
+        return Chains(
+            found.proposal.warp.inverse(positions)[0],
+            "Metropolis with a fitted proposal",
+        )
 
     def _by_nuts(
         self, target: Any, found: Exploration, rng: np.random.Generator, progress: bool | None
@@ -106,7 +123,7 @@ class MCMC:
         return Chains(points, "NUTS with jumps between modes", int(records.diverged.sum()))
 
 
-def _efficiency(points: np.ndarray) -> float:
+def _efficiency(chains: Chains) -> float:
     """The smallest effective sample size, as a share of the draws."""
-    checks = [convergence(draws) for draws in np.moveaxis(points, -1, 0)]
-    return min(min(check.ess, check.ess_tail) for check in checks) / points[..., 0].size
+    checks = [convergence(draws) for draws in np.moveaxis(chains.points, -1, 0)]
+    return min(min(check.ess, check.ess_tail) for check in checks) / chains.points[..., 0].size

@@ -22,9 +22,19 @@ class Proposal(NamedTuple):
     mixture: Mixture
 
     @classmethod
-    def fitted(cls, points: np.ndarray, rng: np.random.Generator) -> "Proposal":
+    def fitted(
+        cls, points: np.ndarray, rng: np.random.Generator, heavy_share: float = 0.2
+    ) -> "Proposal":
         warp = fit_warp(points)
-        return cls(warp, fit_mixture(warp.forward(points)[0], rng))
+        return cls(warp, fit_mixture(warp.forward(points)[0], heavy_share, rng))
+
+    def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        normals = rng.standard_normal((count, self.mixture.normals_needed))
+        return self.warp.inverse(self.mixture.jump(normals))[0]
+
+    def log_density(self, points: np.ndarray) -> np.ndarray:
+        positions, log_jacobian = self.warp.forward(points)
+        return self.mixture.log_density(positions) - log_jacobian
 
 
 class Context(NamedTuple):

@@ -1,5 +1,7 @@
-"""The proposal: a normal mixture fitted to a posterior, with one wide Student-t for safety.
+"""The proposal: a normal mixture fitted to a posterior, with heavy tails added for safety.
 
+A chain sticks wherever the proposal is much thinner than the posterior. So a share of every
+component's draws come from a wider Student-t, and one extra component spans all the others.
 Its methods take NumPy or JAX arrays. Its shapes depend on the dimension alone, so every fitted
 proposal runs in the same compiled kernel.
 """
@@ -10,8 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-MOST_NORMALS = 8
-_T_WEIGHT = 0.08
+MOST_NORMALS = 16
+_SPANNING_WEIGHT = 0.04
 _T_DEGREES = 4
 # A normal is fitted for about every this many points per number that it needs.
 _POINTS_PER_NUMBER = 8
@@ -19,7 +21,7 @@ _EM_STEPS = 12
 
 
 class Mixture(NamedTuple):
-    """Component 0 is the Student-t, which has the mean and scale of all the points."""
+    """Component 0 has the mean and covariance of all the points."""
 
     log_weights: Any
     # A standard normal under the first threshold picks component 0, and so on.
@@ -28,21 +30,34 @@ class Mixture(NamedTuple):
     roots: Any
     inverse_roots: Any
     log_determinants: Any
+    # The share of Student-t draws, and the standard normal quantile of that share.
+    heavy_share: Any
+    heavy_threshold: Any
+
+    @property
+    def _heavy_scale(self) -> float:
+        return 1 + 0.7 / math.sqrt(self.means.shape[1])
 
     @property
     def normals_needed(self) -> int:
         """How many standard normals one call of ``jump`` or ``walk`` takes."""
-        return self.means.shape[1] + 1 + _T_DEGREES
+        return self.means.shape[1] + 2 + _T_DEGREES
 
     def log_density(self, position: Any) -> Any:
         xp, d = position.__array_namespace__(), position.shape[-1]
         distances = _squared_distances(position.reshape(-1, d), self.means, self.inverse_roots)
         half_total = (_T_DEGREES + d) / 2
         constant = math.lgamma(half_total) - math.lgamma(_T_DEGREES / 2)
-        constant -= d / 2 * math.log(_T_DEGREES / 2)
-        student = constant - half_total * xp.log1p(distances[:1] / _T_DEGREES)
-        terms = xp.concat([student, -distances[1:] / 2])
-        terms += (self.log_weights - self.log_determinants)[:, None]
+        constant -= d / 2 * math.log(_T_DEGREES / 2 * self._heavy_scale**2)
+        student = (
+            xp.log(self.heavy_share)
+            + constant
+            - half_total * xp.log1p(distances / (_T_DEGREES * self._heavy_scale**2))
+        )
+        offsets = (self.log_weights - self.log_determinants)[:, None]
+        terms = xp.concat(
+            [student + offsets, xp.log1p(-self.heavy_share) - distances / 2 + offsets]
+        )
         peak = terms.max(axis=0)
         total = peak + xp.log(xp.exp(terms - peak[None]).sum(axis=0))
         return total.reshape(position.shape[:-1]) - d / 2 * math.log(2 * math.pi)
@@ -57,7 +72,10 @@ class Mixture(NamedTuple):
         """A draw from the mixture."""
         xp = normals.__array_namespace__()
         picked, deviation = self._deviation(normals)
-        stretch = xp.where(picked == 0, (normals[..., -_T_DEGREES:] ** 2).mean(axis=-1) ** -0.5, 1)
+        heavy = normals[..., -_T_DEGREES - 1] < self.heavy_threshold
+        stretch = xp.where(
+            heavy, self._heavy_scale * (normals[..., -_T_DEGREES:] ** 2).mean(axis=-1) ** -0.5, 1
+        )
         return self.means[picked] + stretch[..., None] * deviation
 
     def walk(self, normals: Any) -> Any:
@@ -106,7 +124,7 @@ def _first_shares(positions: np.ndarray, count: int, rng: np.random.Generator) -
     return np.eye(count)[:, np.argmin(distances, axis=0)]
 
 
-def fit_mixture(positions: np.ndarray, rng: np.random.Generator) -> Mixture:
+def fit_mixture(positions: np.ndarray, heavy_share: float, rng: np.random.Generator) -> Mixture:
     """Fit ``positions (N, d)`` by EM, with as many normals as they can support."""
     size, d = positions.shape
     count = np.clip(size // (_POINTS_PER_NUMBER * (d + 1) * (d + 2) // 2), 2, MOST_NORMALS)
@@ -122,12 +140,21 @@ def fit_mixture(positions: np.ndarray, rng: np.random.Generator) -> Mixture:
         shares /= shares.sum(axis=0)
     overall_mean, overall_root = _weighted_normals(positions, np.ones((1, size)))
     unused = MOST_NORMALS - len(weights)
-    weights = np.concatenate([[_T_WEIGHT], (1 - _T_WEIGHT) * weights, np.zeros(unused)])
+    weights = np.concatenate(
+        [[_SPANNING_WEIGHT], (1 - _SPANNING_WEIGHT) * weights, np.zeros(unused)]
+    )
     means = np.concatenate([overall_mean, means, overall_mean.repeat(unused, axis=0)])
     roots = np.concatenate([overall_root, roots, overall_root.repeat(unused, axis=0)])
     beyond = np.cumsum(weights[::-1])[::-1][1:]
     with np.errstate(divide="ignore"):
         log_weights = np.log(weights)
     return Mixture(
-        log_weights, -ndtri(beyond), means, roots, np.linalg.inv(roots), _log_determinants(roots)
+        log_weights,
+        -ndtri(beyond),
+        means,
+        roots,
+        np.linalg.inv(roots),
+        _log_determinants(roots),
+        np.float64(heavy_share),
+        ndtri(heavy_share),
     )

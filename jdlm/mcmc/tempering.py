@@ -1,18 +1,16 @@
-"""Finding the posterior before the chains start, by tempering (Del Moral, Doucet and Jasra, 2006).
+"""Carrying a cloud of points to the posterior by tempering (Del Moral, Doucet and Jasra, 2006).
 
-A cloud of points begins spread over many orders of magnitude and is cooled towards the posterior,
-which keeps every mode that holds real mass. It only tunes the chains and starts them, so its own
-error biases no draw.
+The cloud begins spread over orders of magnitude and contracts in stages, so it can settle in
+several modes at once.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
+from jdlm.mcmc.cloud import Cloud, evaluated, resampled
 from jdlm.mcmc.metropolis import Proposal
-from jdlm.runtime.batches import map_rows
-from jdlm.runtime.progress import progress_bar
 
 _START_DEGREES = 4
 # Each stage cools as far as leaves this share of the cloud effective.
@@ -20,35 +18,13 @@ _EFFECTIVE_SHARE = 0.4
 # Each stage moves the cloud until about this share of it is new.
 _RENEWED_SHARE = 0.7
 _MOST_MOVES = 8
-_MOST_STAGES = 200
-_FINAL_ROUNDS = 3
-_BATCH = 128
+# A proposal as narrow as the cloud would let it only creep, so most draws are wide while searching.
+_SEARCHING_HEAVY_SHARE = 0.6
+_MOST_ROUNDS = 25
+_MOST_STAGES = 100
 
 
-class Cloud(NamedTuple):
-    points: np.ndarray
-    log_density: np.ndarray
-
-    def take(self, rows: np.ndarray) -> "Cloud":
-        return Cloud(self.points[rows], self.log_density[rows])
-
-
-class Exploration(NamedTuple):
-    cloud: Cloud
-    proposal: Proposal
-    # The share of the proposal's jumps that a chain can expect to accept.
-    acceptance: float
-
-
-def _log_density(target: Any, point: jax.Array) -> jax.Array:
-    return target.log_density(point)
-
-
-def evaluated(target: Any, points: np.ndarray) -> Cloud:
-    return Cloud(points, map_rows(_log_density, target, points, batch=_BATCH))
-
-
-class _Path(NamedTuple):
+class Path(NamedTuple):
     """The geometric path from independent Student-t laws, at power 0, to the target, at 1."""
 
     target: Any
@@ -63,41 +39,25 @@ class _Path(NamedTuple):
         return power * cloud.log_density + (1 - power) * self.log_start(cloud.points)
 
 
-def explore(
-    target: Any,
-    centre: np.ndarray,
-    width: np.ndarray,
-    rng: np.random.Generator,
-    progress: bool | None,
-) -> Exploration:
-    """Temper from a rough law of the given centre and width to ``target.log_density``."""
-    path, d = _Path(jax.device_put(target), centre, width), len(centre)
-    size = 2 * _BATCH * int(np.clip(np.ceil(d / 2), 2, 12))
-    with progress_bar(progress, "finding the posterior", None, " stages") as bar:
-        cloud = evaluated(path.target, centre + width * rng.standard_t(_START_DEGREES, (size, d)))
-        if not np.isfinite(cloud.log_density).any():
-            raise ValueError(
-                "The data are impossible under every parameter value tried. Check the fixed "
-                "values and the priors: a model with no noise cannot fit data that have some."
-            )
-        power = 0.0
-        for stage in range(_MOST_STAGES):
-            gap = cloud.log_density - path.log_start(cloud.points)
-            rise = 1 - power if stage == _MOST_STAGES - 1 else _largest_rise(gap, 1 - power)
-            power = 1.0 if rise == 1 - power else power + rise
-            cloud = cloud.take(_resample(rise * gap, rng))
-            cloud, _ = _renew(path, power, cloud, Proposal.fitted(cloud.points, rng), rng)
-            bar.update()
-            if power == 1:
-                break
-        clouds = [cloud]
-        for _ in range(_FINAL_ROUNDS):
-            proposal = Proposal.fitted(np.concatenate([c.points for c in clouds]), rng)
-            cloud, acceptance = _renew(path, 1.0, cloud, proposal, rng)
-            clouds.append(cloud)
-            bar.update()
-    pooled = Cloud(*map(np.concatenate, zip(*clouds, strict=True)))
-    return Exploration(pooled, Proposal.fitted(pooled.points, rng), acceptance)
+def temper(path: Path, size: int, rng: np.random.Generator, on_stage: Callable[[], Any]) -> Cloud:
+    """A cloud of ``size`` points that has followed ``path`` to its target."""
+    deviations = rng.standard_t(_START_DEGREES, (size, len(path.centre)))
+    cloud = evaluated(path.target, path.centre + path.width * deviations)
+    if not np.isfinite(cloud.log_density).any():
+        raise ValueError(
+            "The data are impossible under every parameter value tried. Check the fixed values "
+            "and the priors: a model with no noise cannot fit data that have some."
+        )
+    power = 0.0
+    for stage in range(_MOST_STAGES):
+        gap = cloud.log_density - path.log_start(cloud.points)
+        rise = _largest_rise(gap, 1 - power) if stage < _MOST_STAGES - 1 else 1 - power
+        power = 1.0 if rise == 1 - power else power + rise
+        cloud = settle(path, power, resampled(cloud, rise * gap, size, rng), rng)
+        on_stage()
+        if power == 1:
+            break
+    return cloud
 
 
 def _largest_rise(gap: np.ndarray, most: float) -> float:
@@ -117,15 +77,26 @@ def _largest_rise(gap: np.ndarray, most: float) -> float:
     return float(np.exp(low))
 
 
-def _resample(log_weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Systematic resampling."""
-    totals = np.cumsum(np.exp(log_weights - log_weights.max()))
-    marks = (np.arange(len(totals)) + rng.random()) / len(totals)
-    return np.searchsorted(totals / totals[-1], marks, side="right")
+def settle(path: Path, power: float, cloud: Cloud, rng: np.random.Generator) -> Cloud:
+    """Renew the cloud until it stops drifting, the sign that it lags behind its target."""
+
+    def features(cloud: Cloud) -> np.ndarray:
+        return np.column_stack([cloud.points, path.log_density(cloud, power)])
+
+    # The largest of this many standard normals is rarely larger.
+    limit = np.sqrt(2 * np.log(4 * (len(path.centre) + 1)))
+    for _round in range(_MOST_ROUNDS):
+        before = features(cloud)
+        proposal = Proposal.fitted(cloud.points, rng, _SEARCHING_HEAVY_SHARE)
+        cloud, _ = renew(path, power, cloud, proposal, rng)
+        shifts = features(cloud) - before
+        if np.all(abs(shifts.mean(axis=0)) <= limit * shifts.std(axis=0) / np.sqrt(len(shifts))):
+            break
+    return cloud
 
 
-def _renew(
-    path: _Path, power: float, cloud: Cloud, proposal: Proposal, rng: np.random.Generator
+def renew(
+    path: Path, power: float, cloud: Cloud, proposal: Proposal, rng: np.random.Generator
 ) -> tuple[Cloud, float]:
     """Move the cloud until it is mostly new. Also gives the acceptance rate of the jumps."""
     stale, rates = np.ones(len(cloud.points)), []
@@ -141,7 +112,7 @@ def _renew(
 
 
 def _move(
-    path: _Path,
+    path: Path,
     power: float,
     cloud: Cloud,
     proposal: Proposal,

@@ -35,7 +35,7 @@ def with_default_priors(model: Model, scales: Scales, inputs: tuple[Any, ...]) -
             size = typical_size(model, unknown, scales, inputs)
             if domain is SD:
                 _require_usable(size, scales, ", ".join(unknown.names))
-            prior = domain.default(size)
+            prior = model._parts()[unknown.owner][1]._default_prior(unknown.parameter, size, scales)
         priors.append(prior)
     return model._filled(priors)
 

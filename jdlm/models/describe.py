@@ -5,7 +5,12 @@ from typing import Any
 
 import jax
 import numpy as np
-from numpyro.distributions import Distribution, ExpandedDistribution
+from numpyro.distributions import (
+    Distribution,
+    ExpandedDistribution,
+    LeftTruncatedDistribution,
+    TwoSidedTruncatedDistribution,
+)
 
 from jdlm.kalman.varying import Varying
 
@@ -15,6 +20,9 @@ _LONGEST_ARRAY = 6
 def describe(value: Any) -> str:
     if isinstance(value, ExpandedDistribution):
         return describe(value.base_dist)
+    if isinstance(value, LeftTruncatedDistribution | TwoSidedTruncatedDistribution):
+        high = f" and below {describe(value.high)}" if hasattr(value, "high") else ""
+        return f"{describe(value.base_dist)} above {describe(value.low)}{high}"
     if isinstance(value, Distribution):
         names = inspect.signature(type(value).__init__).parameters
         held = [name for name in names if vars(value).get(name) is not None]

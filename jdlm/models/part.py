@@ -3,6 +3,7 @@
 from typing import Any
 
 from jax import Array
+from numpyro.distributions import Distribution
 
 from jdlm.models.immutable import Immutable
 from jdlm.models.parameters import Parameter, checked, fixed_value
@@ -25,6 +26,9 @@ class Part(Immutable):
     def _typical(self, field: str, scales: Scales, inputs: Any) -> Any:
         """The size that the data suggest for a parameter; its default prior is built on it."""
         return scales.step
+
+    def _default_prior(self, parameter: Parameter, size: Any, scales: Scales) -> Distribution:
+        return parameter.domain.default(size)
 
     def _value(self, field: str) -> Array:
         parameter = next(p for p in self._parameters() if p.field == field)

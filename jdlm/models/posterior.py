@@ -12,10 +12,7 @@ from jdlm.kalman.dlm import DLM
 from jdlm.kalman.likelihood import log_likelihood
 from jdlm.kalman.varying import Varying, resize_time
 from jdlm.models.assemble import assemble
-from jdlm.models.defaults import typical_size
 from jdlm.models.model import Model
-from jdlm.models.parameters import Variance, distribution_of, support_bounds
-from jdlm.models.scales import Scales
 
 
 class Posterior(NamedTuple):
@@ -56,18 +53,6 @@ class Posterior(NamedTuple):
         size = standard_length(max(length, len(self.y)))
         y = np.concatenate([self.y, np.full(size - len(self.y), np.nan)])
         return resize_time(self, size)._replace(y=y)
-
-    def rough_law(self, scales: Scales) -> tuple[np.ndarray, np.ndarray]:
-        """A centre and a generous scale for each coordinate, from which a search can start."""
-        centres, widths = [np.zeros(0)], [np.zeros(0)]
-        for unknown in self.model._unknowns():
-            size = np.atleast_1d(typical_size(self.model, unknown, scales, self.inputs))
-            log_size = np.log(np.where(np.isfinite(size) & (size > 0), size / 4, 1))
-            power = 2 if isinstance(unknown.prior, Variance) else 1
-            bounded = np.isfinite(support_bounds(distribution_of(unknown.prior))[1])
-            centres.append(np.where(bounded, 0.0, power * log_size))
-            widths.append(np.where(bounded, 1.5, np.full(len(size), 1.5 * power)))
-        return np.concatenate(centres), np.concatenate(widths)
 
 
 def standard_length(length: int) -> int:

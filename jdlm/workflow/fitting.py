@@ -13,6 +13,7 @@ from jdlm.mcmc.method import MCMC
 from jdlm.models.defaults import scales_for, with_default_priors
 from jdlm.models.model import Model, as_model
 from jdlm.models.posterior import Posterior
+from jdlm.models.search_plan import search_plan
 from jdlm.runtime.randomness import generator
 from jdlm.workflow.draws import named_draws
 from jdlm.workflow.regressors import past_regressors
@@ -59,7 +60,7 @@ def fit(
         model = _in_float64(with_default_priors(_in_float64(model), scales, inputs))
         posterior = Posterior(model, inputs, values)
         sampler = method or MCMC()
-        chains = sampler._sample(posterior.padded(), posterior.rough_law(scales), rng, progress)
+        chains = sampler._sample(posterior.padded(), search_plan(posterior, scales), rng, progress)
         draws = named_draws(posterior, chains.points, rng)
     result = Fit(posterior, observed, regressors, chains, draws)
     if problem := result._problem():

@@ -1,0 +1,30 @@
+"""``python -m benchmarks [kernels] [fit]``: print each measurement beside its target."""
+
+import platform
+import sys
+from importlib.metadata import version
+
+import jax
+
+from benchmarks import fit, kernels
+from benchmarks.report import Row
+
+SUITES = {"kernels": kernels.measure, "fit": fit.measure}
+
+
+def main(names: list[str]) -> int:
+    if unknown := set(names) - set(SUITES):
+        sys.exit(f"Unknown benchmarks {sorted(unknown)}; choose among {list(SUITES)}.")
+    packages = ", ".join(f"{p} {version(p)}" for p in ("jax", "numpyro", "statsmodels", "dynamax"))
+    print(f"Python {platform.python_version()}, {packages}, on {jax.default_backend()}\n")
+    print(Row.HEADING)
+    missed = 0
+    for name in names or SUITES:
+        for row in SUITES[name]():
+            print(row, flush=True)
+            missed += not row.met
+    return 1 if missed else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))

@@ -1,0 +1,41 @@
+"""Timing, and the rows of the report."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import jax
+
+
+@dataclass
+class Row:
+    what: str
+    ours: str
+    peer: str
+    ratio: float
+    must: float
+    at_most: bool = False
+
+    HEADING: ClassVar[str] = "| Measure | jdlm | Peer | Ratio | Target |\n|---|---|---|---|---|"
+
+    @property
+    def met(self) -> bool:
+        return self.ratio <= self.must if self.at_most else self.ratio >= self.must
+
+    def __str__(self) -> str:
+        target = f"{'≤' if self.at_most else '≥'} {self.must:g}{'' if self.met else ' MISSED'}"
+        ratio = f"{self.ratio:.0f}" if self.ratio >= 100 else f"{self.ratio:.2g}"
+        return f"| {self.what} | {self.ours} | {self.peer} | {ratio} | {target} |"
+
+
+def best_times(calls: dict[str, Callable[[], Any]], rounds: int = 30) -> dict[str, float]:
+    """The least seconds that each call took. Calls take turns, so that noise hits all alike."""
+    best = dict.fromkeys(calls, float("inf"))
+    for _ in range(rounds):
+        for name, call in calls.items():
+            for _ in range(3):
+                began = time.perf_counter()
+                jax.block_until_ready(call())
+                best[name] = min(best[name], time.perf_counter() - began)
+    return best

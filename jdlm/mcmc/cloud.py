@@ -1,0 +1,37 @@
+"""A set of points with their log densities, computed in bulk on every core."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jdlm.runtime.batches import map_rows
+
+_BATCH = 128
+
+
+class Cloud(NamedTuple):
+    points: np.ndarray
+    log_density: np.ndarray
+
+    @classmethod
+    def joined(cls, clouds: list["Cloud"]) -> "Cloud":
+        return cls(*map(np.concatenate, zip(*clouds, strict=True)))
+
+    def take(self, rows: np.ndarray) -> "Cloud":
+        return Cloud(self.points[rows], self.log_density[rows])
+
+
+def _log_density(target: Any, point: jax.Array) -> jax.Array:
+    return target.log_density(point)
+
+
+def evaluated(target: Any, points: np.ndarray) -> Cloud:
+    return Cloud(points, map_rows(_log_density, target, points, batch=_BATCH))
+
+
+def resampled(cloud: Cloud, log_weights: np.ndarray, size: int, rng: np.random.Generator) -> Cloud:
+    """Systematic resampling."""
+    totals = np.cumsum(np.exp(log_weights - log_weights.max()))
+    marks = (np.arange(size) + rng.random()) / size
+    return cloud.take(np.searchsorted(totals / totals[-1], marks, side="right"))

@@ -1,0 +1,74 @@
+"""Finding the posterior's modes, and fitting a proposal to them, before the chains start.
+
+This only tunes the chains and starts them, so its own error biases no draw.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from scipy.special import logsumexp
+
+from jdlm.mcmc.cloud import Cloud, evaluated, resampled
+from jdlm.mcmc.metropolis import Proposal
+from jdlm.mcmc.tempering import Path, renew, settle, temper
+from jdlm.models.search_plan import SearchPlan
+from jdlm.runtime.progress import progress_bar
+
+_POINTS_PER_DIMENSION = 128
+_FEWEST_POINTS, _MOST_POINTS = 512, 2048
+_PEAKS_PER_SCAN = 3
+_FINAL_ROUNDS = 3
+
+
+class Exploration(NamedTuple):
+    cloud: Cloud
+    proposal: Proposal
+    # The share of the proposal's jumps that a chain can expect to accept.
+    acceptance: float
+
+
+def explore(
+    target: Any, plan: SearchPlan, rng: np.random.Generator, progress: bool | None
+) -> Exploration:
+    """Temper towards ``target.log_density`` from the plan's rough law and each scan's peaks."""
+    target = jax.device_put(target)
+    size = int(np.clip(_POINTS_PER_DIMENSION * len(plan.centre), _FEWEST_POINTS, _MOST_POINTS))
+    paths = [Path(target, plan.centre, plan.width), *_paths_from_peaks(target, plan)]
+    with progress_bar(progress, "finding the posterior", None, " stages") as bar:
+        ends = [temper(path, size, rng, bar.update) for path in paths]
+        clouds = ends if len(ends) == 1 else [settle(paths[0], 1, _merged(target, ends, rng), rng)]
+        for _ in range(_FINAL_ROUNDS):
+            proposal = Proposal.fitted(Cloud.joined(clouds).points, rng)
+            cloud, acceptance = renew(paths[0], 1, clouds[-1], proposal, rng)
+            clouds.append(cloud)
+            bar.update()
+    pooled = Cloud.joined(clouds)
+    return Exploration(pooled, Proposal.fitted(pooled.points, rng), acceptance)
+
+
+def _paths_from_peaks(target: Any, plan: SearchPlan) -> Iterator[Path]:
+    """Starts held close to the highest peaks of each scan. Later scans keep earlier ones' best."""
+    best = Path(target, plan.centre, plan.width)
+    for coordinates, values in plan.scans:
+        points = np.tile(best.centre, (len(values), 1))
+        points[:, coordinates] = values
+        heights = np.pad(evaluated(target, points).log_density, 1, constant_values=-np.inf)
+        peaks = np.flatnonzero((heights[1:-1] > heights[:-2]) & (heights[1:-1] >= heights[2:]))
+        found = []
+        for peak in peaks[np.argsort(-heights[1:-1][peaks])][:_PEAKS_PER_SCAN]:
+            width = best.width.copy()
+            width[coordinates] /= 2
+            width[coordinates[0]] = abs(np.gradient(values[:, 0])[peak])
+            found.append(Path(target, points[peak], width))
+        yield from found
+        best = found[0] if found else best
+
+
+def _merged(target: Any, clouds: list[Cloud], rng: np.random.Generator) -> Cloud:
+    """One cloud, in which each mode has its true share, by importance sampling from them all."""
+    size, proposals = len(clouds[0].points), [Proposal.fitted(c.points, rng) for c in clouds]
+    draws = evaluated(target, np.concatenate([proposal.draw(size, rng) for proposal in proposals]))
+    covering = logsumexp([proposal.log_density(draws.points) for proposal in proposals], axis=0)
+    return resampled(draws, draws.log_density - covering, size, rng)
