@@ -76,7 +76,5 @@ def measure() -> list[Row]:
             peer_seconds / seconds,
             5,
         ),
-        Row(
-            "Fit: peak memory, in GB", f"{megabytes:.0f} MB", "", megabytes / 1000, 1, at_most=True
-        ),
+        Row("Fit: peak GB", f"{megabytes:.0f} MB", "", megabytes / 1000, 1, at_most=True),
     ]

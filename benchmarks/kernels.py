@@ -40,16 +40,13 @@ def check_equal(dlm: jdlm.DLM, y: np.ndarray, peer: Any, gradient: np.ndarray) -
     smoothed = peer.ssm.smooth()
     keys = jax.random.split(jax.random.key(1), DRAWS_CHECKED)
     paths = np.stack([jdlm.sample_states(key, dlm, y) for key in keys])
-    z = (paths - smoothed.smoothed_state.T) / np.einsum(
-        "iit->ti", smoothed.smoothed_state_cov
-    ) ** 0.5
+    z = (paths - smoothed.smoothed_state.T) / np.diagonal(smoothed.smoothed_state_cov) ** 0.5
     squares = (z**2).mean(axis=(1, 2))
     np.testing.assert_array_less(abs(squares.mean() - 1), 4 * squares.std() / DRAWS_CHECKED**0.5)
 
     def peer_likelihood(sd: np.ndarray) -> float:
-        return peer_model(
-            build(sd, peer.seasonal_periods), y, peer.seasonal_periods, sd
-        ).ssm.loglike()
+        period = peer.seasonal_periods
+        return peer_model(build(sd, period), y, period, sd).ssm.loglike()
 
     steps = 1e-4 * np.diag(SD)
     differences = [peer_likelihood(SD + step) - peer_likelihood(SD - step) for step in steps]

@@ -26,17 +26,24 @@ class Pull(NamedTuple):
     information: Any
 
 
+class Pulls(NamedTuple):
+    """The pulls at one time."""
+
+    filtered: Pull
+    errors: Pull
+    predicted: Pull
+
+
 def backward(
     system: System,
     innovations: Innovations,
-    keep: Callable[[Pull, Pull, Pull], Any],
+    keep: Callable[[System, Pulls], Any],
     *,
     information: bool,
 ) -> tuple[Pull, Any]:
     """The pull on the state at time 0, and whatever ``keep`` takes from each time.
 
-    ``keep`` receives the pulls on the filtered state, on the observation errors and on the
-    predicted state. Without ``information`` the pass is O(n) a step instead of O(n²).
+    Without ``information`` the pass is O(n) a step instead of O(n²).
     """
 
     def step(filtered: Pull, now: Any) -> tuple[Pull, Any]:
@@ -59,7 +66,7 @@ def backward(
             system.G.apply_transpose(predicted.score),
             system.G.pull_back(predicted.information) if information else None,
         )
-        return earlier, keep(filtered, errors, predicted)
+        return earlier, keep(system, Pulls(filtered, errors, predicted))
 
     last = Pull(jnp.zeros_like(system.m0), jnp.zeros_like(system.C0) if information else None)
     return scan_time(step, last, (system, *map(Varying, innovations)), reverse=True)

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jdlm.kalman.checks import step_shape
+from jdlm.kalman.checks import require_length, step_shape
 from jdlm.kalman.linalg import ldl, matmul, rounding, symmetrize
 from jdlm.kalman.system import System
 from jdlm.kalman.varying import Varying, map_time, unwrap
@@ -27,6 +27,7 @@ def in_common_dtype(tree: Any) -> Any:
 
 def as_channels(system: System, y: Array) -> tuple[System, Array]:
     """The same model with a vector ``V`` and no observation offset, and its ``(T, q)`` data."""
+    require_length(system, len(y), "y has")
     system, y = in_common_dtype((system, y.reshape(len(y), -1)))
     if system.observation_offset is not None:
         y = y - jnp.broadcast_to(unwrap(system.observation_offset), y.shape)

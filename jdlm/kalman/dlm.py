@@ -9,6 +9,7 @@ import numpy as np
 from jdlm.kalman.blocks import Dense
 from jdlm.kalman.checks import (
     numeric,
+    observations,
     require_covariance,
     require_length,
     require_shape,
@@ -143,6 +144,10 @@ def observation_shape(dlm: DLM) -> tuple[int, ...]:
     """The shape of ``y`` at one time."""
     F = system_of(dlm).F
     return () if dlm._scalar else (1 if F is None else unwrap(F).shape[-2],)
+
+
+def checked_series(dlm: DLM, y: Any) -> Any:
+    return observations(y, observation_shape(dlm))
 
 
 def _checked(given: dict[str, Any]) -> dict[str, Any]:

@@ -9,6 +9,7 @@ from jax import Array
 from jdlm.kalman.channels import scan_channels
 from jdlm.kalman.linalg import matmul, outer, rounding
 from jdlm.kalman.system import System
+from jdlm.kalman.tally import Tally
 from jdlm.kalman.varying import Varying, map_time, scan_time
 
 
@@ -89,14 +90,24 @@ def _rounding_floor(system: System) -> Array:
     return jnp.where(fresh > 0, 0, size)
 
 
-def forward(system: System, y: Array, *, keep_states: bool = False) -> tuple[Innovations, Any]:
+class Run(NamedTuple):
+    """What a pass yields. The compiler drops whatever the caller does not use."""
+
+    innovations: Innovations
+    states: Any
+    log_likelihood: Any = None
+
+
+def forward(system: System, y: Array, *, keep_states: bool = False) -> Run:
     """Filter the channels ``y (T, q)``. The moments take O(T n²), so are kept only on request."""
 
-    def step(state: Filtered, now: Any) -> tuple[Filtered, Any]:
+    def step(carry: tuple[Filtered, Tally], now: Any) -> tuple[Any, Any]:
         system, y, floor = now
-        state, innovations = update(system, predict(system, state), y, floor)
-        return state, (innovations, state.moments() if keep_states else None)
+        state, innovations = update(system, predict(system, carry[0]), y, floor)
+        tally = carry[1].added(innovations.error, innovations.precision, y)
+        return (state, tally), (innovations, state.moments() if keep_states else None)
 
     floor = map_time(_rounding_floor, system)
-    start = Filtered(system.m0, system.C0, jnp.zeros_like(system.m0))
-    return scan_time(step, start, (system, Varying(y), floor))[1]
+    start = Filtered(system.m0, system.C0, jnp.zeros_like(system.m0)), Tally.empty(y.dtype)
+    (_, tally), history = scan_time(step, start, (system, Varying(y), floor))
+    return Run(history[0], history[1], tally.log_likelihood())

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from jdlm.kalman.backward import Pull, backward
+from jdlm.kalman.backward import Pull, Pulls, backward
 from jdlm.kalman.channels import as_channels
-from jdlm.kalman.checks import observations, require_length
-from jdlm.kalman.dlm import DLM, observation_shape, system_of
-from jdlm.kalman.forward import Innovations, forward
+from jdlm.kalman.dlm import DLM, checked_series, system_of
+from jdlm.kalman.forward import forward
 from jdlm.kalman.linalg import outer
 from jdlm.kalman.system import System
+from jdlm.kalman.tally import Tally
 from jdlm.kalman.varying import unwrap
 from jdlm.kalman.wide_prior import needs_split, split_prior
 
@@ -31,32 +31,17 @@ def log_likelihood(dlm: DLM, y: Any) -> Array:
     return _log_likelihood(system_of(dlm), checked_series(dlm, y))
 
 
-def checked_series(dlm: DLM, y: Any) -> Array:
-    y = observations(y, observation_shape(dlm))
-    require_length(dlm, len(y), "y has")
-    return y
-
-
 @jax.jit
 def _log_likelihood(system: System, y: Array) -> Array:
     system, y = as_channels(system, y)
     if needs_split(y):
-        return _total(split_prior(system, y).innovations, y)
+        error, precision, _ = split_prior(system, y).innovations
+        return Tally.empty(y.dtype).added(error, precision, y).log_likelihood()
     return _of_channels(system, y)
 
 
-def _total(innovations: Innovations, y: Array) -> Array:
-    error, precision, _ = innovations
-    used = precision > 0
-    log_variance = jnp.log(2 * jnp.pi / jnp.where(used, precision, 2 * jnp.pi))
-    total = -0.5 * jnp.sum(error * precision * error + log_variance)
-    size = jnp.max(jnp.where(jnp.isnan(y), 0, jnp.abs(y)))
-    contradicted = ~used & (jnp.abs(error) > jnp.finfo(y.dtype).eps ** 0.5 * size)
-    return jnp.where(contradicted.any() | ~jnp.isfinite(total), -jnp.inf, total)
-
-
 def _by_filter(system: System, y: Array) -> Array:
-    return _total(forward(system, y)[0], y)
+    return forward(system, y).log_likelihood
 
 
 def _derivative(primals: Any, tangents: Any) -> tuple[Array, Array]:
@@ -65,11 +50,12 @@ def _derivative(primals: Any, tangents: Any) -> tuple[Array, Array]:
     if not all(map(_is_zero, jax.tree.leaves((change.F, change.G)))):
         return _filter_derivative(primals, tangents)
 
-    def keep(_: Pull, errors: Pull, state: Pull) -> tuple[Any, ...]:
+    def keep(system: System, pulls: Pulls) -> tuple[Any, ...]:
+        _, errors, state = pulls
         noise = Pull(system.noisy.take(state.score), system.noisy.take_square(state.information))
         return errors, _variance_gradient(noise), state.score
 
-    innovations, _ = forward(system, y)
+    innovations, _, value = forward(system, y)
     first, (errors, W, offset) = backward(system, innovations, keep, information=True)
     pairs = [
         (-errors.score, y_change),
@@ -85,7 +71,7 @@ def _derivative(primals: Any, tangents: Any) -> tuple[Array, Array]:
         if tangent is not None and not _is_zero(tangent):
             summed = gradient.sum(axis=0) if gradient.ndim > tangent.ndim else gradient
             total += jnp.sum(summed * tangent)
-    return _total(innovations, y), total
+    return value, total
 
 
 def _filter_derivative(primals: Any, tangents: Any) -> tuple[Array, Array]:

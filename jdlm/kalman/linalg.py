@@ -15,8 +15,6 @@ from jax import Array
 
 # Sums of up to this many terms are written out; they then fuse with their consumers.
 _UNROLLED_TERMS = 4
-# From this size XLA's inline vector-matrix product beats a column sum.
-_INLINE_PRODUCT = 400
 # Past this many multiplications a library product repays the dispatch that it causes.
 _LIBRARY_PRODUCT = 4000
 
@@ -33,9 +31,7 @@ def combine_rows(weights: Array | None, x: Array) -> Array:
     if 0 < len(x) <= _UNROLLED_TERMS:
         terms = (x[i] if weights is None else weights[i] * x[i] for i in range(len(x)))
         return functools.reduce(operator.add, terms)
-    if x.ndim == 1 or x.size < _INLINE_PRODUCT:
-        return jnp.sum(x if weights is None else along_rows(weights, x) * x, axis=0)
-    return matmul(jnp.ones(len(x), x.dtype) if weights is None else weights, x)
+    return jnp.sum(x if weights is None else along_rows(weights, x) * x, axis=0)
 
 
 def product(matrix: Array, x: Array) -> Array:

@@ -9,10 +9,9 @@ from jax import Array
 
 from jdlm.kalman.backward import backward
 from jdlm.kalman.channels import as_channels, in_common_dtype
-from jdlm.kalman.checks import observations, require_length, whole_number
-from jdlm.kalman.dlm import DLM, observation_shape, system_of
-from jdlm.kalman.forward import Innovations, Moments, forward
-from jdlm.kalman.likelihood import checked_series
+from jdlm.kalman.checks import require_length, whole_number
+from jdlm.kalman.dlm import DLM, checked_series, system_of
+from jdlm.kalman.forward import Moments, Run, forward
 from jdlm.kalman.linalg import matmul, symmetrize
 from jdlm.kalman.system import System
 from jdlm.kalman.varying import Varying, is_varying, map_time, unwrap
@@ -27,7 +26,11 @@ class ForecastMoments(NamedTuple):
 
 
 def filter_states(dlm: DLM, y: Any) -> Moments:
-    """``.mean (T, n)`` and ``.cov (T, n, n)`` of each state given the data up to its time."""
+    """``.mean (T, n)`` and ``.cov (T, n, n)`` of each state given the data up to its time.
+
+    An observation that the model predicts with no variance is passed over, here and in smoothing
+    and sampling. If it contradicts the model, ``log_likelihood`` is minus infinity.
+    """
     return _filter_states(system_of(dlm), checked_series(dlm, y))
 
 
@@ -42,7 +45,7 @@ def forecast_moments(dlm: DLM, y: Any, h: int) -> ForecastMoments:
     For a scalar series the observations have ``.mean (h,)`` and variances ``.cov (h,)``; for a
     vector series, ``(h, q)`` and ``(h, q, q)``. ``Varying`` arrays must cover ``T + h`` times.
     """
-    h, y = whole_number("h", h), observations(y, observation_shape(dlm))
+    h, y = whole_number("h", h), checked_series(dlm, y)
     require_length(dlm, len(y) + h, "y and the horizon together have")
     return _forecast_moments(system_of(dlm), y, h)
 
@@ -78,11 +81,11 @@ def _forecast_moments(system: System, y: Array, h: int) -> ForecastMoments:
     return ForecastMoments(states, Moments(*map(unwrap, observed)))
 
 
-def _smooth(system: System, y: Array) -> tuple[Innovations, Moments]:
-    innovations, (mean, cov) = forward(system, y, keep_states=True)
-    _, pull = backward(system, innovations, lambda filtered, *_: filtered, information=True)
+def _smooth(system: System, y: Array) -> Run:
+    innovations, (mean, cov), _ = forward(system, y, keep_states=True)
+    _, pull = backward(system, innovations, lambda _, pulls: pulls.filtered, information=True)
     mean += jax.vmap(matmul)(cov, pull.score)
-    return innovations, Moments(mean, cov - matmul(matmul(cov, pull.information), cov))
+    return Run(innovations, Moments(mean, cov - matmul(matmul(cov, pull.information), cov)))
 
 
 def _restore_prior(given: Moments, effect: Array, start: Start) -> Moments:

@@ -7,16 +7,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jdlm.kalman.backward import backward
+from jdlm.kalman.backward import Pulls, backward
 from jdlm.kalman.channels import as_channels, in_common_dtype, scan_channels
 from jdlm.kalman.checks import require_length, whole_number
-from jdlm.kalman.dlm import DLM, observation_shape, system_of
+from jdlm.kalman.dlm import DLM, checked_series, observation_shape, system_of
 from jdlm.kalman.forward import forward
-from jdlm.kalman.likelihood import checked_series
 from jdlm.kalman.linalg import covariance_root, product, safe_sqrt
-from jdlm.kalman.system import System
-from jdlm.kalman.varying import Varying, map_time, scan_time, unwrap
+from jdlm.kalman.system import Shock, System
+from jdlm.kalman.varying import Varying, map_time, scan_time
 from jdlm.kalman.wide_prior import needs_split, split_prior
+
+_NORMAL_BLOCKS = 4
 
 
 def sample_states(key: Array, dlm: DLM, y: Any) -> Array:
@@ -38,30 +39,32 @@ def simulate(key: Array, dlm: DLM, T: int) -> tuple[Array, Array]:
     return states, y.reshape(T, *shape)
 
 
-def _draw_noise(key: Array, system: System, T: int, q: int) -> tuple[Array, Array, Array]:
-    """The initial state, the noise of the noisy states ``(T, r)``, and the errors ``(T, q)``."""
+def _standard_normals(key: Array, count: int, dtype: Any) -> Array:
+    """Made in a short loop, which XLA runs as one kernel and cannot repeat inside each consumer."""
+    shape = (-(-count // _NORMAL_BLOCKS),)
+    keys = jax.random.split(key, _NORMAL_BLOCKS)
+    return jax.lax.map(lambda key: jax.random.normal(key, shape, dtype), keys).ravel()[:count]
+
+
+def _draw_noise(key: Array, system: System, T: int, q: int) -> tuple[Array, Shock, Array]:
+    """The initial state, the evolution noise, and the observation errors ``(T, q)``."""
     n, r = len(system.m0), len(system.noisy.indices)
     # One call for all: every call to the generator adds to the compile time.
-    normals = jax.random.normal(key, (n + T * (r + q),), system.m0.dtype)
-    # Without the barrier XLA computes the normals again, unvectorised, in each of their uses.
-    normals = jax.lax.optimization_barrier(normals)
-    for_states, for_errors = jnp.split(normals[n:].reshape(T, r + q), [r], axis=1)
+    normals = _standard_normals(key, T * (r + q) + n, system.m0.dtype)
+    for_states, for_errors, for_start = jnp.split(normals, [T * r, T * (r + q)])
+    start = system.m0 + product(covariance_root(system.C0), for_start)
+    shock = Shock(map_time(covariance_root, system.W), Varying(for_states.reshape(T, r)))
 
-    def scaled(variance: Any, normals: Array) -> Array:
-        roots = map_time(lambda V: safe_sqrt(V) if V.ndim == 1 else covariance_root(V), variance)
-        draws = map_time(
-            lambda R, z: R * z if R.ndim == 1 else product(R, z), roots, Varying(normals)
-        )
-        return draws.array
+    def error(V: Array, normals: Array) -> Array:
+        return safe_sqrt(V) * normals if V.ndim == 1 else product(covariance_root(V), normals)
 
-    start = system.m0 + product(covariance_root(system.C0), normals[:n])
-    return start, scaled(system.W, for_states), scaled(system.V, for_errors)
+    return start, shock, map_time(error, system.V, Varying(for_errors.reshape(T, q))).array
 
 
 @partial(jax.jit, static_argnums=(2, 3))
 def _simulate(key: Array, system: System, T: int, q: int) -> tuple[Array, Array]:
     system = in_common_dtype(system)
-    start, noise, errors = _draw_noise(key, system, T, q)
+    start, shock, errors = _draw_noise(key, system, T, q)
 
     def step(state: Array, system: System) -> tuple[Array, Any]:
         state = system.advance(state)
@@ -69,7 +72,7 @@ def _simulate(key: Array, system: System, T: int, q: int) -> tuple[Array, Array]
         offset = system.observation_offset
         return state, (state, signal if offset is None else signal + offset)
 
-    states, signals = scan_time(step, start, system._replace(m0=start, shock=Varying(noise)))[1]
+    states, signals = scan_time(step, start, system._replace(m0=start, shock=shock))[1]
     return states, signals + errors
 
 
@@ -79,19 +82,19 @@ def _sample_states(key: Array, system: System, y: Array) -> Array:
     if needs_split(y):
         key, start_key = jax.random.split(key)
         system = _with_drawn_start(start_key, system, y)
-    start, noise, errors = _draw_noise(key, system, *y.shape)
-    perturbed, y = system._replace(m0=start, shock=Varying(noise)), y - errors
-    innovations, _ = forward(perturbed, y)
-    first, (on_errors, on_noise) = backward(
-        system,
-        innovations,
-        lambda _, errors, state: (errors.score, system.noisy.take(state.score)),
-        information=False,
-    )
+    start, shock, errors = _draw_noise(key, system, *y.shape)
+    system, y = system._replace(m0=start, shock=shock), y - errors
+    innovations = forward(system, y).innovations
+
+    def smoothed_noise(system: Any, pulls: Pulls) -> tuple[Array, Array]:
+        root, normals = system.shock
+        shift = product(root.T, system.noisy.take(pulls.predicted.score))
+        return normals + shift, system.V * pulls.errors.score
+
+    first, (normals, errors) = backward(system, innovations, smoothed_noise, information=False)
     start += product(system.C0, first.score)
-    noise += map_time(product, system.W, Varying(on_noise)).array
-    signals = y - jnp.broadcast_to(unwrap(system.V), y.shape) * on_errors
-    return _rebuild_path(system._replace(m0=start, shock=Varying(noise)), signals, innovations.gain)
+    system = system._replace(m0=start, shock=shock._replace(normals=Varying(normals)))
+    return _rebuild_path(system, y, errors, innovations.gain)
 
 
 def _with_drawn_start(key: Array, system: System, y: Array) -> System:
@@ -102,22 +105,22 @@ def _with_drawn_start(key: Array, system: System, y: Array) -> System:
     return split.narrow._replace(m0=system.m0 + product(split.root, start))
 
 
-def _rebuild_path(system: System, signals: Array, gains: Array) -> Array:
+def _rebuild_path(system: System, y: Array, errors: Array, gains: Array) -> Array:
     """Run the state equation forward on known noise.
 
-    The path should reproduce the known ``signals`` F θ, so any mismatch is rounding. Feeding it
-    back through the filter's gains stops an explosive G from amplifying it.
+    The path and the known ``errors`` should add up to ``y``, so any mismatch is rounding. Feeding
+    it back through the filter's gains stops an explosive G from amplifying it.
     """
 
     def step(state: Array, now: Any) -> tuple[Array, Array]:
-        system, signals, gains = now
+        system, *channels = now
 
         def correct(state: Array, row: Any) -> tuple[Array, None]:
-            f, signal, gain = row
-            return state + gain * (signal - system.observe(f, state)), None
+            f, y, error, gain = row
+            mismatch = jnp.where(jnp.isnan(y), 0, y - error - system.observe(f, state))
+            return state + gain * mismatch, None
 
-        state, _ = scan_channels(correct, system.advance(state), (system.F, signals, gains))
+        state, _ = scan_channels(correct, system.advance(state), (system.F, *channels))
         return state, state
 
-    known = jnp.where(jnp.isnan(signals), 0, signals)
-    return scan_time(step, system.m0, (system, Varying(known), Varying(gains)))[1]
+    return scan_time(step, system.m0, (system, *map(Varying, (y, errors, gains))))[1]

@@ -5,9 +5,16 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jdlm.kalman.linalg import combine_rows
+from jdlm.kalman.linalg import combine_rows, product
 from jdlm.kalman.subset import Subset
 from jdlm.kalman.transition import Transition
+
+
+class Shock(NamedTuple):
+    """The noise ``root @ normals`` of the noisy states."""
+
+    root: Any
+    normals: Any
 
 
 class System(NamedTuple):
@@ -27,8 +34,8 @@ class System(NamedTuple):
     # (q,) and (n,); None is zero.
     observation_offset: Any = None
     state_offset: Any = None
-    # (noisy states,): evolution noise taken as known, which is how states are drawn.
-    shock: Any = None
+    # Evolution noise taken as known, which is how states are drawn.
+    shock: Shock | None = None
 
     def observe(self, f: Array | None, x: Array) -> Array:
         """``f @ x`` for one row ``f`` of ``F`` and a state vector or matrix."""
@@ -51,5 +58,5 @@ class System(NamedTuple):
         """The mean of the next state."""
         moved = self.G.apply(state)
         if self.shock is not None:
-            moved += self.noisy.embed(self.shock)
+            moved += self.noisy.embed(product(*self.shock))
         return moved if self.state_offset is None else moved + self.state_offset

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jdlm.kalman.forward import Innovations, forward
+from jdlm.kalman.forward import Innovations, Run, forward
 from jdlm.kalman.linalg import combine_rows, covariance_root, matmul, outer, product
 from jdlm.kalman.system import System
 from jdlm.kalman.varying import unwrap
@@ -50,7 +50,7 @@ def needs_split(y: Array) -> bool:
 def split_prior(
     system: System,
     y: Array,
-    run: Callable[[System, Array], tuple[Innovations, Any]] = forward,
+    run: Callable[[System, Array], Run] = forward,
     *,
     for_draws: bool = False,
 ) -> Split:
@@ -64,7 +64,7 @@ def split_prior(
     narrow = system._replace(C0=share * wide + (system.C0 - wide))
 
     def given_start(start: Array) -> Any:
-        innovations, states = run(narrow._replace(m0=system.m0 + matmul(root, start)), y)
+        innovations, states, _ = run(narrow._replace(m0=system.m0 + matmul(root, start)), y)
         return (innovations.error, states and states.mean), (innovations, states)
 
     slopes, (innovations, states) = jax.jacfwd(given_start, has_aux=True)(jnp.zeros_like(system.m0))

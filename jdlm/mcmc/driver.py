@@ -34,6 +34,12 @@ def _advance(step: Step, bits: jax.Array, state: Any, context: Any, count: jax.A
     return jax.lax.fori_loop(0, count, body, (state, empty))
 
 
+def compile_step(step: Step, state: Any, context: Any) -> None:
+    """Do ahead the compilation that ``run_chains`` needs for arguments of these shapes."""
+    bits = np.zeros((_LONGEST_STRETCH, 2), np.uint32)
+    _advance(step, bits, *jax.device_put((state, context)), 0)
+
+
 def run_chains(
     step: Step,
     states: list[Any],

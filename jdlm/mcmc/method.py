@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,9 +10,10 @@ import numpy as np
 from jdlm.kalman.checks import whole_number
 from jdlm.mcmc import hamiltonian, metropolis
 from jdlm.mcmc.diagnostics import convergence
-from jdlm.mcmc.driver import run_chains
+from jdlm.mcmc.driver import compile_step, run_chains
 from jdlm.mcmc.exploration import Exploration, explore
 from jdlm.models.search_plan import SearchPlan
+from jdlm.runtime.threads import meanwhile
 
 # Below this acceptance rate, the jumps needed for one draw cost more than a NUTS trajectory.
 _LEAST_ACCEPTANCE = 0.1
@@ -64,7 +66,8 @@ class MCMC:
         """Draw from ``target.log_density``, searching for its modes as ``plan`` says."""
         if len(plan.centre) == 0:
             return Chains(np.zeros((self.chains, self.draws, 0)), "exact: no unknown parameters")
-        found = explore(target, plan, rng, progress)
+        with meanwhile(partial(_compile_metropolis, target, len(plan.centre))):
+            found = explore(target, plan, rng, progress)
         seen, attempts = found.cloud.points, []
         for effort in _EFFORTS if found.acceptance >= _LEAST_ACCEPTANCE else ():
             chains = self._by_metropolis(target, found, effort, rng, progress)
@@ -121,6 +124,13 @@ class MCMC:
         )
         points = found.proposal.warp.inverse(records.position)[0]
         return Chains(points, "NUTS with jumps between modes", int(records.diverged.sum()))
+
+
+def _compile_metropolis(target: Any, dimension: int) -> None:
+    corners = np.concatenate([np.eye(dimension), -np.eye(dimension)])
+    proposal = metropolis.Proposal.fitted(corners, np.random.default_rng(0))
+    context = metropolis.Context(target, proposal, np.int32(1))
+    compile_step(metropolis.step, metropolis.init(corners[0], 0.0, proposal), context)
 
 
 def _efficiency(chains: Chains) -> float:

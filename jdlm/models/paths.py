@@ -37,7 +37,7 @@ def _draw_path(posterior: Posterior, point: Array, bits: Array) -> Path:
 
 
 def _one_step_errors(posterior: Posterior, point: Array) -> tuple[Array, Array]:
-    innovations, _ = forward(*as_channels(system_of(posterior.dlm(point)), posterior.y))
+    innovations = forward(*as_channels(system_of(posterior.dlm(point)), posterior.y)).innovations
     precision = innovations.precision[:, 0]
     return innovations.error[:, 0], jnp.where(precision > 0, 1 / precision, 0)
 

@@ -31,7 +31,9 @@ class SearchPlan(NamedTuple):
 
 
 def search_plan(posterior: Posterior, scales: Scales) -> SearchPlan:
-    model, centres, widths = posterior.model, [], []
+    model = posterior.model
+    centres: list[float] = []
+    widths: list[float] = []
     places: dict[int, dict[str, tuple[int, Any]]] = {}
     for unknown in model._unknowns():
         places.setdefault(unknown.owner, {})[unknown.parameter.field] = len(centres), unknown.prior

@@ -10,10 +10,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jdlm.workflow.text_dates import looks_like_dates, parse_times
+from jdlm.workflow.text_dates import looks_like_dates, looks_like_packed_dates, parse_times
 
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "."}
 _TIME_NAMES = {"date", "day", "period", "month", "quarter", "t", "time", "week", "year"}
+_SPLIT_DATES = {("year", "month", "day"): "-", ("year", "month"): "-", ("year", "quarter"): "Q"}
 # "1,234" is a thousand or so in one country and one or so in another.
 _PLAIN_NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf(inity)?)", re.IGNORECASE)
 
@@ -28,7 +29,7 @@ class FileSeries(NamedTuple):
 
 def read_file(path: Path, column: str | None, time: str | None) -> FileSeries:
     """The named columns of a file; without names, the first dates and the first other numbers."""
-    table = _read_table(path)
+    table = _read_table(path) if time else _with_joined_dates(_read_table(path))
     for flag, name in (("--column", column), ("--time", time)):
         if name is not None and name not in table:
             raise ValueError(f"{flag} {name}: {path} has only the columns {', '.join(table)}.")
@@ -38,7 +39,7 @@ def read_file(path: Path, column: str | None, time: str | None) -> FileSeries:
     if time is None:
         time = _find_time(table, [name for name in table if name != column], numeric)
     numeric = [name for name in numeric if name != time]
-    candidates = [name for name in numeric if not _counts_rows(table[name])] or numeric
+    candidates = [name for name in numeric if not _is_calendar(table[name])] or numeric
     if column is None and not candidates:
         raise ValueError(
             f"{path} has no column of plain numbers, such as 1234.5, among {', '.join(table)}."
@@ -130,11 +131,25 @@ def _counts_rows(cells: pd.Series) -> bool:
     return set(np.diff(cells.astype(np.int64))) in ({1}, {-1})
 
 
+def _is_calendar(cells: pd.Series) -> bool:
+    return cells.name.lower() in _TIME_NAMES or _counts_rows(cells)
+
+
+def _with_joined_dates(table: pd.DataFrame) -> pd.DataFrame:
+    """Columns of year and month, with or without day, or of year and quarter, made into one."""
+    by_role = {name.lower(): name for name in table}
+    for roles, joiner in _SPLIT_DATES.items():
+        names = [by_role[role] for role in roles if role in by_role]
+        parts = table[names].apply(lambda cells: cells.str.fullmatch(r"\d+"))
+        if len(names) == len(roles) and parts.all(axis=None):
+            dates = table[names].apply(joiner.join, axis=1).rename("-".join(names))
+            return pd.concat([dates, table.drop(columns=names)], axis=1)
+    return table
+
+
 def _find_time(table: pd.DataFrame, names: list[str], numeric: list[str]) -> str | None:
     dated = [name for name in names if name not in numeric and looks_like_dates(table[name])]
     numbers = [name for name in names if name in numeric] if len(numeric) > 1 else []
-    named = [name for name in numbers if name.lower() in _TIME_NAMES]
-    # Columns of year and of month each repeat; neither is the time alone.
-    named = named if len(named) < 2 else [name for name in named if table[name].is_unique]
+    named = [n for n in numbers if n.lower() in _TIME_NAMES or looks_like_packed_dates(table[n])]
     counters = [name for name in numbers if _counts_rows(table[name])]
     return next(iter(dated + named + counters), None)

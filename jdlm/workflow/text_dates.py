@@ -13,11 +13,17 @@ _DATE_LIKE = re.compile(
     r"|(\d+[ -])?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[ -]\d.*",
     re.IGNORECASE,
 )
+_PACKED = re.compile(r"(1[6-9]|2[01])\d\d(0[1-9]|1[0-2])([0-3]\d)?")
 _ZONE = re.compile(r".*\d:\d\d(Z|[+-]\d\d:?\d\d)")
 
 
 def looks_like_dates(cells: pd.Series) -> bool:
     return bool(cells.str.fullmatch(_DATE_LIKE).mean() > 0.5)
+
+
+def looks_like_packed_dates(cells: pd.Series) -> bool:
+    """Whether every cell is a number such as 196001 or 19600131."""
+    return bool(cells.str.fullmatch(_PACKED).all())
 
 
 def parse_times(cells: pd.Series) -> pd.Index:
@@ -33,7 +39,7 @@ def parse_times(cells: pd.Series) -> pd.Index:
             f"Line {line} has {cells[line]!r} in the time column {cells.name}, which is not a "
             "time like the others. Write dates as 1960-01-31, or choose a column with --time."
         )
-    if looks_like_dates(cells) and not all(complete[0].equals(other) for other in complete):
+    if not all(complete[0].equals(other) for other in complete):
         raise ValueError(
             f"The dates in column {cells.name}, such as {cells.iloc[-1]!r}, could put the day or "
             "the month first. Write them as 1960-01-31."
@@ -49,9 +55,6 @@ def _readings(cells: pd.Series) -> list[pd.Series]:
         utc = bool(zoned.any() and (not zoned.all() or cells.str[-6:].nunique() > 1))
         formats = ("ISO8601", *_UNAMBIGUOUS, *_YEAR_LAST)
         return [pd.to_datetime(cells, format=f, errors="coerce", utc=utc) for f in formats]
-    packed = [
-        pd.to_datetime(cells, format=form, errors="coerce")
-        for form, digits in (("%Y%m%d", 4), ("%Y%m", 2))
-        if cells.str.fullmatch(rf"(1[6-9]|2[01])\d\d\d{{{digits}}}").all()
-    ]
-    return [*packed, pd.to_numeric(cells, errors="coerce").replace([np.inf, -np.inf], np.nan)]
+    if looks_like_packed_dates(cells):
+        return [pd.to_datetime((cells + "01").str[:8], format="%Y%m%d", errors="coerce")]
+    return [pd.to_numeric(cells, errors="coerce").replace([np.inf, -np.inf], np.nan)]

@@ -131,7 +131,7 @@ def _steps(times: pd.Index) -> Iterator[Any]:
     elif times.freq is not None:
         yield times.freq
     elif len(times) > 1:
-        if len(times) > 2 and (inferred := pd.infer_freq(times)):
+        if len(times) > 2 and (inferred := times.inferred_freq):
             yield pd.tseries.frequencies.to_offset(inferred)
         yield from _calendar_steps(times.tz_localize(None))
         yield pd.tseries.frequencies.to_offset(pd.Timedelta(_common_stride(times.asi8), times.unit))
@@ -157,6 +157,6 @@ def _calendar_steps(clock: pd.DatetimeIndex) -> Iterator[Any]:
     stride = _common_stride((days - days[0]).days)
     if stride % 7 == 0:
         yield offsets.Week(stride // 7, weekday=days[0].weekday())
-    if stride == 1 and days.weekday.max() < 5 and (days[-1] - days[0]).days > 4:
+    if stride == 1 and days.day_of_week.max() < 5 and (days[-1] - days[0]).days > 4:
         yield offsets.BDay()
     yield offsets.Day(stride)

@@ -1,0 +1,49 @@
+import os
+import subprocess
+import sys
+
+import jaxlib.version
+import pytest
+
+from jdlm.runtime.xla_flags import OPT_OUT, enable_loop_fusion, with_loop_fusion
+
+OURS, EXTRA = "xla_cpu_small_while_loop_byte_threshold=1000000", "--xla_backend_extra_options="
+
+
+@pytest.mark.parametrize(
+    ("given", "expected"),
+    [
+        ("", f"{EXTRA}{OURS}"),
+        ("--xla_dump_to=d", f"--xla_dump_to=d {EXTRA}{OURS}"),
+        (f"{EXTRA}a=1 --b", f"{EXTRA}{OURS},a=1 --b"),
+        (f'{EXTRA}"a=1"', f'{EXTRA}"{OURS},a=1"'),
+        (f"{EXTRA}{OURS[:-3]}", f"{EXTRA}{OURS[:-3]}"),
+    ],
+)
+def test_the_users_flags_are_kept(given, expected):
+    assert with_loop_fusion(given) == expected
+
+
+@pytest.mark.parametrize(
+    ("version", "opt_out", "is_set"),
+    [("0.10.2", "", True), ("0.10.2", "1", False), ("0.12.1", "", False)],
+)
+def test_the_flag_is_set_only_where_needed(version, opt_out, is_set, monkeypatch):
+    monkeypatch.setattr(jaxlib.version, "__version__", version)
+    monkeypatch.setenv(OPT_OUT, opt_out)
+    monkeypatch.setenv("XLA_FLAGS", "")
+    enable_loop_fusion()
+    assert (OURS in os.environ["XLA_FLAGS"]) == is_set
+
+
+def test_importing_changes_no_setting_and_starts_no_backend():
+    script = """
+import jax, sys
+before = dict(jax.config.values)
+import jdlm
+assert all(jax.config.values[name] == value for name, value in before.items())
+assert "matplotlib" not in sys.modules
+jax.config.update("jax_num_cpu_devices", 3)
+print(jax.device_count("cpu"))
+"""
+    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "3\n"

@@ -1,0 +1,72 @@
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jdlm
+from jdlm.cli import main
+
+AIR = jdlm.datasets.air_passengers()
+PNG = b"\x89PNG"
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    AIR.to_frame().assign(change=AIR.diff()).to_csv("air.csv")
+    return lambda *words: (main(list(words)), *capsys.readouterr())
+
+
+def test_with_only_a_file_it_says_what_it_chose(run):
+    status, out, err = run("forecast", "air.csv")
+    assert status == 0
+    assert out.startswith("date,mean,sd,median,lower,upper\n1961-01-01,")
+    assert len(out.splitlines()) == 25
+    assert all(
+        words in err for words in ("column passengers", "column date", "period 12", "change")
+    )
+
+
+def test_log_gives_the_librarys_forecast_in_the_original_units(run, tmp_path):
+    flags = "--log --horizon 5 --seed 3 --out f.csv --plot f.png --column passengers --time date"
+    assert run("forecast", "air.csv", *flags.split())[:2] == (0, "")
+    fit = jdlm.fit(jdlm.Trend() + jdlm.Seasonal(12), np.log(AIR), seed=3)
+    paths, written = np.exp(fit.forecast(5, seed=3).paths), pd.read_csv("f.csv")
+    np.testing.assert_allclose(written["mean"], paths.mean(axis=0))
+    np.testing.assert_allclose(written["lower"], np.quantile(paths, 0.05, axis=0))
+    assert (tmp_path / "f.png").read_bytes().startswith(PNG)
+
+
+def test_years_continue_as_years(run):
+    nile = jdlm.datasets.nile()
+    nile.set_axis(nile.index.year.rename("year")).to_csv("nile.csv")
+    _, out, err = run("forecast", "nile.csv")
+    assert list(pd.read_csv(io.StringIO(out))["year"]) == list(range(1971, 1981))
+    assert "No seasonal period" in err
+
+
+def test_demo(run, tmp_path):
+    status, out, _ = run("demo")
+    assert status == 0
+    assert all(word in out for word in ("seasonal_sd", "1962-12-01"))
+    assert (tmp_path / "jdlm-demo.png").read_bytes().startswith(PNG)
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("absent.csv", "absent.csv"),
+        ("air.csv --horizon 0", "--horizon must be at least 1"),
+        ("air.csv --seasonal -4", "--seasonal must be at least 2"),
+        ("air.csv --column change --log", "0 or less at 1949-04-01"),
+        ("air.csv --out air.csv", "would overwrite"),
+        ("air.csv --plot no/such.png", "folder that exists"),
+        ("air.csv --plot f.txt", "must end in .png"),
+    ],
+)
+def test_a_mistake_gives_one_line_and_no_output(run, words, message):
+    status, out, err = run("forecast", *words.split())
+    assert (status, out) == (1, "")
+    assert err.splitlines()[-1].startswith("jdlm: error: ")
+    assert message in err.splitlines()[-1]
