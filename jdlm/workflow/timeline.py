@@ -131,8 +131,8 @@ def _steps(times: pd.Index) -> Iterator[Any]:
     elif times.freq is not None:
         yield times.freq
     elif len(times) > 1:
-        if len(times) > 2 and (inferred := times.inferred_freq):
-            yield pd.tseries.frequencies.to_offset(inferred)
+        if (inferred := pd.DatetimeIndex(times, freq="infer").freq) is not None:
+            yield inferred
         yield from _calendar_steps(times.tz_localize(None))
         yield pd.tseries.frequencies.to_offset(pd.Timedelta(_common_stride(times.asi8), times.unit))
 
