@@ -5,7 +5,7 @@ from jdlm.runtime.xla_flags import enable_loop_fusion
 # Before anything that could start JAX's backend.
 enable_loop_fusion()
 
-from jdlm import datasets
+from jdlm import datasets, numpyro
 from jdlm.kalman.dlm import DLM
 from jdlm.kalman.likelihood import log_likelihood
 from jdlm.kalman.moments import filter_states, forecast_moments, smooth_states
@@ -23,6 +23,8 @@ from jdlm.models.stationary import ARMA, Cycle
 from jdlm.models.trends import Level, Polynomial, Trend
 from jdlm.workflow.fitting import fit
 from jdlm.workflow.forecast import Forecast
+from jdlm.workflow.panel_forecast import PanelForecast
+from jdlm.workflow.panel_result import PanelFit
 from jdlm.workflow.result import Fit
 
 __version__ = "0.1.0"
@@ -40,6 +42,8 @@ __all__ = [
     "Level",
     "Model",
     "Normal",
+    "PanelFit",
+    "PanelForecast",
     "Polynomial",
     "Regression",
     "Seasonal",
@@ -53,6 +57,7 @@ __all__ = [
     "fit",
     "forecast_moments",
     "log_likelihood",
+    "numpyro",
     "sample_states",
     "simulate",
     "smooth_states",

@@ -44,6 +44,20 @@ class Identity(Block):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
+class Scaling(Block):
+    """A multiple of the identity."""
+
+    factor: Array
+
+    def apply(self, x: Array) -> list[Array]:
+        return [self.factor * x]
+
+    def apply_transpose(self, x: Array) -> list[Array]:
+        return self.apply(x)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
 class Accumulation(Block):
     """Ones on and above the diagonal: a polynomial trend."""
 

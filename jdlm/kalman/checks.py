@@ -88,7 +88,8 @@ def whole_number(name: str, value: Any, minimum: int = 1) -> int:
 def observations(y: Any, shape: tuple[int, ...]) -> Any:
     """``y`` as an array of one observation of ``shape`` a time, with no infinite value."""
     if not isinstance(y, jax.Array):
-        y = jnp.asarray(y) if is_traced(y) else np.asarray(y)
+        # A copy: JAX 0.10 remembers a NumPy array's precision even after the setting changes.
+        y = np.array(y) if hasattr(y, "__array__") or not is_traced(y) else jnp.asarray(y)
         if y.dtype == object:
             y = y.astype(float)
     if y.ndim == 0 or y.shape[1:] != shape or len(y) == 0:

@@ -100,3 +100,10 @@ def covariance_root(matrix: Array) -> Array:
     """A square ``R`` with ``R R' = matrix``, which may be singular."""
     factor, pivots = ldl(matrix)
     return factor * safe_sqrt(pivots)[None, :]
+
+
+def scaled_normals(variance: Array, normals: Array) -> Array:
+    """Standard normals given a covariance matrix, or a vector of variances."""
+    if variance.ndim == 1:
+        return safe_sqrt(variance) * normals
+    return product(covariance_root(variance), normals)

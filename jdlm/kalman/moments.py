@@ -14,7 +14,7 @@ from jdlm.kalman.dlm import DLM, checked_series, system_of
 from jdlm.kalman.forward import Moments, Run, forward
 from jdlm.kalman.linalg import matmul, symmetrize
 from jdlm.kalman.system import System
-from jdlm.kalman.varying import Varying, is_varying, map_time, unwrap
+from jdlm.kalman.varying import Varying, map_time, unwrap
 from jdlm.kalman.wide_prior import Start, split_prior
 
 
@@ -66,18 +66,21 @@ def _smooth_states(system: System, y: Array) -> Moments:
 def _forecast_moments(system: System, y: Array, h: int) -> ForecastMoments:
     system, y = in_common_dtype((system, y))
     padded = jnp.concatenate([y, jnp.full((h, *y.shape[1:]), jnp.nan, y.dtype)])
-    states = jax.tree.map(lambda x: x[-h:], _filter_states(system, padded))
-    future = jax.tree.map(
-        lambda x: Varying(x.array[-h:]) if is_varying(x) else x, system, is_leaf=is_varying
-    )
+    return jax.tree.map(lambda x: x[-h:], observation_moments(system, padded))
+
+
+@jax.jit
+def observation_moments(system: System, y: Array) -> ForecastMoments:
+    """The filtered states, and the moments of a new observation at each time given them."""
+    system, y = in_common_dtype((system, y))
+    states = _filter_states(system, y)
 
     def observe(system: System, mean: Array, cov: Array) -> tuple[Array, Array]:
-        F, offset = system.full_F(), system.observation_offset
-        mean = matmul(F, mean) + (0 if offset is None else offset)
+        F, mean = system.full_F(), system.signal(mean)
         cov = symmetrize(matmul(matmul(F, cov), F.T) + system.full_V())
         return mean.reshape(y.shape[1:]), cov.reshape(y.shape[1:] * 2)
 
-    observed = map_time(observe, future, *map(Varying, states))
+    observed = map_time(observe, system, *map(Varying, states))
     return ForecastMoments(states, Moments(*map(unwrap, observed)))
 
 

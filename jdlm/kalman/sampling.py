@@ -12,7 +12,7 @@ from jdlm.kalman.channels import as_channels, in_common_dtype, scan_channels
 from jdlm.kalman.checks import require_length, whole_number
 from jdlm.kalman.dlm import DLM, checked_series, observation_shape, system_of
 from jdlm.kalman.forward import forward
-from jdlm.kalman.linalg import covariance_root, product, safe_sqrt
+from jdlm.kalman.linalg import covariance_root, product, scaled_normals
 from jdlm.kalman.system import Shock, System
 from jdlm.kalman.varying import Varying, map_time, scan_time
 from jdlm.kalman.wide_prior import needs_split, split_prior
@@ -54,11 +54,8 @@ def _draw_noise(key: Array, system: System, T: int, q: int) -> tuple[Array, Shoc
     for_states, for_errors, for_start = jnp.split(normals, [T * r, T * (r + q)])
     start = system.m0 + product(covariance_root(system.C0), for_start)
     shock = Shock(map_time(covariance_root, system.W), Varying(for_states.reshape(T, r)))
-
-    def error(V: Array, normals: Array) -> Array:
-        return safe_sqrt(V) * normals if V.ndim == 1 else product(covariance_root(V), normals)
-
-    return start, shock, map_time(error, system.V, Varying(for_errors.reshape(T, q))).array
+    errors = map_time(scaled_normals, system.V, Varying(for_errors.reshape(T, q)))
+    return start, shock, errors.array
 
 
 @partial(jax.jit, static_argnums=(2, 3))
@@ -68,9 +65,7 @@ def _simulate(key: Array, system: System, T: int, q: int) -> tuple[Array, Array]
 
     def step(state: Array, system: System) -> tuple[Array, Any]:
         state = system.advance(state)
-        signal = product(system.full_F(), state)
-        offset = system.observation_offset
-        return state, (state, signal if offset is None else signal + offset)
+        return state, (state, system.signal(state))
 
     states, signals = scan_time(step, start, system._replace(m0=start, shock=shock))[1]
     return states, signals + errors

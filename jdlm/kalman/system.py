@@ -54,6 +54,11 @@ class System(NamedTuple):
         """``V`` at one time, ``(q, q)``."""
         return jnp.diag(self.V) if self.V.ndim == 1 else self.V
 
+    def signal(self, state: Array) -> Array:
+        """The mean of the observations, ``(q,)``."""
+        signal = product(self.full_F(), state)
+        return signal if self.observation_offset is None else signal + self.observation_offset
+
     def advance(self, state: Array) -> Array:
         """The mean of the next state."""
         moved = self.G.apply(state)

@@ -36,6 +36,11 @@ def _at_one_time(tree: Tree, rows: list[Any]) -> Tree:
     return jax.tree.map(lambda x: next(remaining) if is_varying(x) else x, tree, is_leaf=is_varying)
 
 
+def at_time(tree: Tree, row: int) -> Tree:
+    """``tree`` with each ``Varying`` replaced by one of its rows."""
+    return _at_one_time(tree, [array[row] for array in varying_arrays(tree)])
+
+
 def scan_time(
     step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, tree: Any, *, reverse: bool = False
 ) -> tuple[Any, Any]:

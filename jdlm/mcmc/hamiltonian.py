@@ -15,8 +15,8 @@ from numpyro.infer.hmc_util import dual_averaging
 from jdlm.kalman.linalg import product
 from jdlm.mcmc import metropolis
 
-_TARGET_ACCEPTANCE = 0.85
-_MAX_TREE_DEPTH = 8
+TARGET_ACCEPTANCE = 0.85
+MAX_TREE_DEPTH = 8
 _start_adaptation, _adapt = dual_averaging()
 
 
@@ -60,12 +60,12 @@ def step(key: Array, state: State, context: Context) -> tuple[State, Record]:
             step_size=jnp.exp(state.log_step_size),
             adapt_step_size=False,
             adapt_mass_matrix=False,
-            max_tree_depth=_MAX_TREE_DEPTH,
+            max_tree_depth=MAX_TREE_DEPTH,
             rng_key=trajectory_key,
         )
     )
     position = product(mixture.roots[0], end.z)
-    adaptation = _adapt(_TARGET_ACCEPTANCE - end.accept_prob, state.adaptation)
+    adaptation = _adapt(TARGET_ACCEPTANCE - end.accept_prob, state.adaptation)
     latest, averaged, *_ = adaptation
     log_step_size = jnp.select(
         [chain.moves < context.warmup, chain.moves == context.warmup],

@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jdlm.kalman.checks import whole_number
-from jdlm.mcmc import hamiltonian, metropolis
+from jdlm.mcmc import hamiltonian, metropolis, nuts
 from jdlm.mcmc.diagnostics import convergence
 from jdlm.mcmc.driver import compile_step, run_chains
 from jdlm.mcmc.exploration import Exploration, explore
+from jdlm.mcmc.tempering import IMPOSSIBLE
 from jdlm.models.search_plan import SearchPlan
 from jdlm.runtime.threads import meanwhile
 
@@ -27,6 +28,9 @@ _FEWEST_JUDGED = 200
 _MOVES_PER_WALK = 5
 _METROPOLIS_WARMUP = 50
 _NUTS_WARMUP = 200
+_UNAIDED_WARMUP = 500
+# In more dimensions, fitting a mixture costs more than NUTS does.
+_MOST_FITTED_DIMENSIONS = 40
 
 
 class Chains(NamedTuple):
@@ -66,6 +70,8 @@ class MCMC:
         """Draw from ``target.log_density``, searching for its modes as ``plan`` says."""
         if len(plan.centre) == 0:
             return Chains(np.zeros((self.chains, self.draws, 0)), "exact: no unknown parameters")
+        if len(plan.centre) > _MOST_FITTED_DIMENSIONS:
+            return self._by_nuts_alone(target, plan, rng, progress)
         with meanwhile(partial(_compile_metropolis, target, len(plan.centre))):
             found = explore(target, plan, rng, progress)
         seen, attempts = found.cloud.points, []
@@ -124,6 +130,19 @@ class MCMC:
         )
         points = found.proposal.warp.inverse(records.position)[0]
         return Chains(points, "NUTS with jumps between modes", int(records.diverged.sum()))
+
+    def _by_nuts_alone(
+        self, target: Any, plan: SearchPlan, rng: np.random.Generator, progress: bool | None
+    ) -> Chains:
+        step = nuts.Step(_UNAIDED_WARMUP if self.warmup is None else self.warmup)
+        context = nuts.Context(target, plan.centre, plan.width)
+        starts = rng.uniform(-0.5, 0.5, (self.chains, len(plan.centre)))
+        states = [step.init(start, context) for start in starts]
+        if not all(np.isfinite(state.potential_energy) for state in states):
+            raise ValueError(IMPOSSIBLE)
+        options = {"warmup": step.warmup, "draws": self.draws}
+        records = run_chains(step, states, context, rng, progress=progress, **options)
+        return Chains(records.position, "NUTS", int(records.diverged.sum()))
 
 
 def _compile_metropolis(target: Any, dimension: int) -> None:

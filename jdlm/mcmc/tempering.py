@@ -12,6 +12,10 @@ import numpy as np
 from jdlm.mcmc.cloud import Cloud, evaluated, resampled
 from jdlm.mcmc.metropolis import Proposal
 
+IMPOSSIBLE = (
+    "The data are impossible under every parameter value tried. Check the fixed values "
+    "and the priors: a model with no noise cannot fit data that have some."
+)
 _START_DEGREES = 4
 # Each stage cools as far as leaves this share of the cloud effective.
 _EFFECTIVE_SHARE = 0.4
@@ -44,10 +48,7 @@ def temper(path: Path, size: int, rng: np.random.Generator, on_stage: Callable[[
     deviations = rng.standard_t(_START_DEGREES, (size, len(path.centre)))
     cloud = evaluated(path.target, path.centre + path.width * deviations)
     if not np.isfinite(cloud.log_density).any():
-        raise ValueError(
-            "The data are impossible under every parameter value tried. Check the fixed values "
-            "and the priors: a model with no noise cannot fit data that have some."
-        )
+        raise ValueError(IMPOSSIBLE)
     power = 0.0
     for stage in range(_MOST_STAGES):
         gap = cloud.log_density - path.log_start(cloud.points)

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 import numpyro.distributions as dist
 
@@ -9,35 +10,49 @@ from jdlm.kalman.varying import unwrap
 from jdlm.models.component import Component
 from jdlm.models.model import Model
 from jdlm.models.parameters import SD
+from jdlm.models.part import Part
 from jdlm.models.scales import Scales
-from jdlm.models.unknowns import Unknown
+from jdlm.models.unknowns import Unknown, unknowns_of
 
 
 def scales_for(model: Model, y: np.ndarray) -> Scales:
     return Scales.of(y, has_level=any(component._is_level for component in model.components))
 
 
-def typical_size(model: Model, unknown: Unknown, scales: Scales, inputs: tuple[Any, ...]) -> Any:
-    """The size that the data suggest for an unknown, in its shape."""
-    part, own = (model.family, *model.components)[unknown.owner], (None, *inputs)[unknown.owner]
-    size = part._typical(unknown.parameter.field, scales, unwrap(own))
+def _typical_size(part: Part, unknown: Unknown, scales: Scales, inputs: Any) -> Any:
+    size = part._typical(unknown.parameter.field, scales, inputs)
     size = np.broadcast_to(size, unknown.parameter.shape).astype(float)
     return size if unknown.element is None else size[unknown.element]
+
+
+def typical_size(model: Model, unknown: Unknown, scales: Scales, inputs: tuple[Any, ...]) -> Any:
+    """The size that the data suggest for an unknown, in its shape."""
+    own = unwrap((None, *inputs)[unknown.owner])
+    return _typical_size(model._parts()[unknown.owner][1], unknown, scales, own)
+
+
+def with_part_defaults(label: str, part: Any, scales: Scales, inputs: Any) -> Any:
+    """A component or other part with a prior wherever a parameter was ``None``."""
+    for unknown in unknowns_of(0, label, part):
+        if unknown.prior is None:
+            size = _typical_size(part, unknown, scales, inputs)
+            if unknown.parameter.domain is SD:
+                _require_usable(size, scales, ", ".join(unknown.names))
+            part = unknown.placed_in(part, part._default_prior(unknown.parameter, size, scales))
+    return part
 
 
 def with_default_priors(model: Model, scales: Scales, inputs: tuple[Any, ...]) -> Model:
     """The model with a prior wherever it had ``None``. ``inputs`` cover the times of the data."""
     model = model._replace(components=_with_initials(model.components, scales, inputs))
-    priors = []
-    for unknown in model._unknowns():
-        prior, domain = unknown.prior, unknown.parameter.domain
-        if prior is None:
-            size = typical_size(model, unknown, scales, inputs)
-            if domain is SD:
-                _require_usable(size, scales, ", ".join(unknown.names))
-            prior = model._parts()[unknown.owner][1]._default_prior(unknown.parameter, size, scales)
-        priors.append(prior)
-    return model._filled(priors)
+    pairs = zip(model._parts(), (None, *inputs), strict=True)
+    family, *components = (with_part_defaults(*part, scales, unwrap(own)) for part, own in pairs)
+    return model._replace(family=family, components=tuple(components))
+
+
+def in_float64(model: Any) -> Any:
+    """NumPy leaves of one type, so that equal shapes always share a compilation."""
+    return jax.tree.map(lambda leaf: np.array(leaf, np.float64), model)
 
 
 def _require_usable(size: Any, scales: Scales, name: str) -> None:

@@ -71,6 +71,9 @@ class Model(Immutable):
                 f"to_dlm needs a value for every parameter, but has none for {', '.join(names)}. "
                 "Pass numbers, or learn them with jdlm.fit."
             )
+        return _assemble(self.components, self.family, self._checked_inputs(X))
+
+    def _checked_inputs(self, X: Any) -> tuple[Varying | None, ...]:
         inputs = self._inputs(X)
         for component, values in zip(self.components, inputs, strict=True):
             if values is not None and not is_traced(values):
@@ -79,7 +82,7 @@ class Model(Immutable):
                     raise ValueError(f"Regressor {name!r} is not finite at row {row}. Fill it in.")
         if varying := varying_arrays((self, inputs)):
             require_length((self, inputs), len(varying[0]), "another covers")
-        return _assemble(self.components, self.family, inputs)
+        return inputs
 
     @property
     def _has_default_family(self) -> bool:
@@ -89,6 +92,10 @@ class Model(Immutable):
         """What each component takes from the regressors."""
         inputs = (component._inputs(X) for component in self.components)
         return tuple(None if values is None else Varying(values) for values in inputs)
+
+    def _columns(self) -> list[Any]:
+        """The columns of ``X`` that it reads."""
+        return list(dict.fromkeys(c for component in self.components for c in component._columns))
 
     def _labels(self) -> list[str]:
         """Each component's name. Unnamed ones of a kind are told apart by period or by number."""
@@ -110,6 +117,9 @@ class Model(Immutable):
         """Each component with its label and the index of its first state."""
         starts = first_states(self.components)[:-1]
         return list(zip(self._labels(), self.components, starts, strict=True))
+
+    def _initials(self) -> dict[str, Any]:
+        return {label: component.initial for label, component, _ in self._placed()}
 
     def _state_names(self) -> list[str]:
         return [name for label, c, _ in self._placed() for name in c._state_names(label)]

@@ -47,6 +47,7 @@ def _symmetric_uniform(_: Any) -> dist.Distribution:
 
 
 SD = Domain(0.0, np.inf, dist.HalfNormal, "HalfNormal")
+POSITIVE = Domain(0.0, np.inf, lambda typical: dist.LogNormal(np.log(typical), 1.0), "LogNormal")
 FRACTION = Domain(0.0, 1.0, lambda _: dist.Uniform(0.0, 1.0), "Beta")
 PERIOD = Domain(0.0, np.inf, lambda longest: dist.LogUniform(2.0, longest), "Uniform(2, longest)")
 AUTOREGRESSIVE = Domain(-1.0, 1.0, _symmetric_uniform, "Uniform(-1, 1)", coefficients_from_partials)
@@ -97,7 +98,9 @@ def checked(value: Any, parameter: Parameter, where: str) -> Any:
 def _require_shape(shape: tuple[int, ...], parameter: Parameter, where: str) -> None:
     if shape not in ((), parameter.shape):
         wanted = f"one value or {parameter.shape[0]}" if parameter.shape else "a single value"
-        raise ValueError(f"{where} takes {wanted}, not shape {shape}.")
+        raise ValueError(
+            f"{where} takes {wanted}, not shape {shape}. For a batch of models use jax.vmap."
+        )
 
 
 def _checked_number(value: Any, parameter: Parameter, where: str) -> Any:

@@ -6,7 +6,7 @@ from jax import Array
 from numpyro.distributions import Distribution
 
 from jdlm.models.immutable import Immutable
-from jdlm.models.parameters import Parameter, checked, fixed_value
+from jdlm.models.parameters import Parameter, checked, fixed_value, is_unknown
 from jdlm.models.scales import Scales
 
 
@@ -32,4 +32,8 @@ class Part(Immutable):
 
     def _value(self, field: str) -> Array:
         parameter = next(p for p in self._parameters() if p.field == field)
+        if is_unknown(getattr(self, field)):
+            raise ValueError(
+                f"This needs a value for {type(self).__name__}({field}=), not a prior."
+            )
         return fixed_value(getattr(self, field), parameter)

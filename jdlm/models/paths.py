@@ -13,11 +13,8 @@ from jdlm.kalman.forward import forward
 from jdlm.kalman.sampling import sample_states
 from jdlm.kalman.varying import unwrap
 from jdlm.models.posterior import Posterior
-from jdlm.runtime.batches import map_rows
+from jdlm.runtime.batches import batch_size, map_rows
 from jdlm.runtime.randomness import as_key, key_bits
-
-_NUMBERS_PER_BATCH = 2_000_000
-_LARGEST_BATCH = 128
 
 
 class Path(NamedTuple):
@@ -43,8 +40,7 @@ def _one_step_errors(posterior: Posterior, point: Array) -> tuple[Array, Array]:
 
 
 def _batch_size(posterior: Posterior) -> int:
-    numbers = len(posterior.y) * len(posterior.model._state_names())
-    return int(np.clip(_NUMBERS_PER_BATCH // numbers, 1, _LARGEST_BATCH))
+    return batch_size(len(posterior.y) * len(posterior.model._state_names()))
 
 
 def draw_paths(

@@ -1,6 +1,6 @@
 """The sizes of the observed data, from which the default priors take their units."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -36,6 +36,18 @@ class Scales:
         spread = float(root_mean_square(values - location))
         step = float(root_mean_square(np.diff(values)))
         return cls(seen, location, spread, step if has_level else max(step, spread))
+
+    @classmethod
+    def of_panel(cls, y: np.ndarray, *, has_level: bool) -> "Scales":
+        """Over all the cells of ``y (T, units, replicates)``, with changes taken within a unit."""
+        whole = cls.of(y.ravel(), has_level=has_level)
+        series = y.swapaxes(0, 1).reshape(y.shape[1], -1)
+        changes = np.concatenate([np.diff(row[~np.isnan(row)]) for row in series])
+        return (
+            replace(whole, step=float(root_mean_square(changes)))
+            if has_level and changes.any()
+            else whole
+        )
 
     @property
     def length(self) -> int:

@@ -34,6 +34,11 @@ class Unknown(NamedTuple):
             return self.key if self.element is None else (self.key[self.element],)
         return (self.key if self.element is None else f"{self.key}[{self.element}]",)
 
+    @property
+    def link(self) -> Any:
+        """The map from the quantity that the prior is on to the parameter, if they differ."""
+        return jnp.sqrt if isinstance(self.prior, Variance) else self.parameter.domain.link
+
     def placed_in(self, part: Part, value: Any) -> Part:
         if self.element is not None:
             entries = list(getattr(part, self.parameter.field))
@@ -47,8 +52,7 @@ class Unknown(NamedTuple):
         transform = biject_to(prior.support)
         value = transform(free)
         density = prior.log_prob(value).sum() + transform.log_abs_det_jacobian(free, value).sum()
-        link = jnp.sqrt if isinstance(self.prior, Variance) else self.parameter.domain.link
-        return link(value) if link else value, density
+        return self.link(value) if self.link else value, density
 
 
 def unknowns_of(owner: int, label: str, part: Part) -> list[Unknown]:

@@ -9,6 +9,14 @@ import numpy as np
 
 from jdlm.runtime.threads import parallel_map
 
+_NUMBERS_PER_BATCH = 2_000_000
+_LARGEST_BATCH = 128
+
+
+def batch_size(numbers: int) -> int:
+    """How many rows to take at once, if each gives this many numbers."""
+    return int(np.clip(_NUMBERS_PER_BATCH // numbers, 1, _LARGEST_BATCH))
+
 
 @partial(jax.jit, static_argnums=0)
 def _map_batch(kernel: Callable[..., Any], shared: Any, rows: Any, count: jax.Array) -> Any:

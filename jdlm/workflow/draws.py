@@ -1,14 +1,20 @@
 """From a sampler's points to named draws and their tables."""
 
+from collections.abc import Callable, Sequence
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
 from jdlm.mcmc.diagnostics import R_HAT_LIMIT, Convergence, convergence
-from jdlm.models.model import Model
 from jdlm.models.paths import draw_paths
 from jdlm.models.posterior import Posterior, parameter_values
+from jdlm.numpyro.ready import Problem
+from jdlm.numpyro.target import draw_levels, parameters_at
+from jdlm.runtime.batches import map_rows
 
 Draws = dict[str, np.ndarray]
+_PARAMETER_BATCH = 512
 
 
 def named_draws(posterior: Posterior, points: np.ndarray, rng: np.random.Generator) -> Draws:
@@ -30,16 +36,28 @@ def named_draws(posterior: Posterior, points: np.ndarray, rng: np.random.Generat
     return draws
 
 
-def scalar_draws(model: Model, draws: Draws) -> Draws:
+def panel_draws(problem: Problem, points: np.ndarray, rng: np.random.Generator) -> Draws:
+    """The same for a ready model."""
+    shape = points.shape[:2]
+    flat = points.reshape(shape[0] * shape[1], points.shape[2])
+    draws = dict(map_rows(parameters_at, problem, flat, batch=_PARAMETER_BATCH) or {})
+    if coefficients := dict(problem.model._coefficients()):
+        states = list(coefficients.values())
+        values = draw_levels(problem, flat, rng, lambda levels: levels["states"][:, -1, states])
+        draws |= dict(zip(coefficients, values.T, strict=True))
+    return {name: values.reshape(shape + values.shape[1:]) for name, values in draws.items()}
+
+
+def scalar_draws(model: Any, draws: Draws, labels: Callable[[str], Sequence[Any] | None]) -> Draws:
     """The ``(chain, draw)`` array of each learned scalar. Elements are named ``key[i]``."""
-    learned = {name for unknown in model._unknowns() for name in unknown.names}
+    # A list such as sd=[None, 0.0] leaves some elements fixed.
+    listed = [unknown for unknown in model._unknowns() if unknown.element is not None]
     scalars = {}
     for key, values in draws.items():
-        for index in np.ndindex(values.shape[2:]):
-            name = f"{key}{list(index)}" if index else key
-            # A list such as sd=[None, 0.0] leaves some elements fixed.
-            if not index or key in learned or name in learned:
-                scalars[name] = values[:, :, *index]
+        names, learned = labels(key), [(u.element,) for u in listed if u.key == key]
+        for index in learned if learned and values.ndim > 2 else np.ndindex(values.shape[2:]):
+            shown = [names[index[0]], *index[1:]] if names else index
+            scalars[f"{key}[{', '.join(map(str, shown))}]" if index else key] = values[:, :, *index]
     return scalars
 
 
@@ -50,6 +68,13 @@ def statistics(samples: np.ndarray, level: float) -> dict[str, np.ndarray]:
     median, lower, upper = np.quantile(samples, [0.5, (1 - level) / 2, (1 + level) / 2], axis=0)
     mean, sd = samples.mean(axis=0), samples.std(axis=0, ddof=1)
     return {"mean": mean, "sd": sd, "median": median, "lower": lower, "upper": upper}
+
+
+def statistic_of(samples: np.ndarray, statistic: str, level: float) -> np.ndarray:
+    tables = statistics(samples, level)
+    if statistic not in tables:
+        raise ValueError(f"statistic must be one of {list(tables)}, not {statistic!r}.")
+    return tables[statistic]
 
 
 def convergence_table(scalars: Draws) -> pd.DataFrame:

@@ -1,5 +1,6 @@
 """A forecast: joint paths on future dates."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from html import escape
 from typing import TYPE_CHECKING
@@ -15,8 +16,30 @@ if TYPE_CHECKING:
 _ROWS_SHOWN = 24
 
 
+class Predictions(ABC):
+    """How a forecast shows itself."""
+
+    paths: np.ndarray
+
+    @abstractmethod
+    def to_frame(self, level: float = 0.9) -> pd.DataFrame: ...
+
+    @abstractmethod
+    def _subject(self) -> str: ...
+
+    def _heading(self) -> str:
+        draws, steps = self.paths.shape[:2]
+        return f"Forecast{self._subject()}: {steps} steps, {draws} joint paths, 90% intervals"
+
+    def __repr__(self) -> str:
+        return f"{self._heading()}\n{self.to_frame().to_string(max_rows=_ROWS_SHOWN)}"
+
+    def _repr_html_(self) -> str:
+        return f"<p>{escape(self._heading())}</p>{self.to_frame().to_html(max_rows=_ROWS_SHOWN)}"
+
+
 @dataclass(frozen=True, eq=False, repr=False)
-class Forecast:
+class Forecast(Predictions):
     """Draws of the next observations, with parameter, state and observation uncertainty.
 
     Each row of ``paths (draw, h)`` is one joint future, so totals and other functions of several
@@ -40,13 +63,5 @@ class Forecast:
         shown = max(5 * len(self.index), 60) if history is None else history
         return plot_forecast(ax, self.history.tail(shown), self.index, self.paths, level)
 
-    def _heading(self) -> str:
-        of = "" if self.history.name is None else f" of {self.history.name}"
-        draws, steps = self.paths.shape
-        return f"Forecast{of}: {steps} steps, {draws} joint paths, 90% intervals"
-
-    def __repr__(self) -> str:
-        return f"{self._heading()}\n{self.to_frame().to_string(max_rows=_ROWS_SHOWN)}"
-
-    def _repr_html_(self) -> str:
-        return f"<p>{escape(self._heading())}</p>{self.to_frame().to_html(max_rows=_ROWS_SHOWN)}"
+    def _subject(self) -> str:
+        return "" if self.history.name is None else f" of {self.history.name}"

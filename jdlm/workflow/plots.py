@@ -1,6 +1,6 @@
 """Figures. Matplotlib is imported only when one is asked for, and its settings are left alone."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import matplotlib.dates
@@ -70,6 +70,32 @@ def plot_histograms(axes: Sequence[Axes] | None, scalars: Draws) -> np.ndarray:
         ax.set_yticks([])
         ax.locator_params(axis="x", nbins=3)
         ax.spines[["top", "right", "left"]].set_visible(False)
+    return panels
+
+
+def plot_units(axes: Any, units: Sequence[Any], draw: Callable[[Axes, Any], Any]) -> np.ndarray:
+    """A panel for each unit, with one legend for them all."""
+    panels = _panels(axes, len(units), min(len(units), 2), 2.3)
+    for ax, unit in zip(panels, units, strict=True):
+        draw(ax, unit)
+        ax.get_legend().remove()
+    if axes is None:
+        entries = panels[0].get_legend_handles_labels()
+        panels[0].figure.legend(*entries, loc="outside upper left", ncols=4, frameon=False)
+    return panels
+
+
+def plot_images(axes: Any, y: pd.DataFrame, signals: np.ndarray) -> np.ndarray:
+    """The data, the fitted surface on the same colours, and its posterior sd."""
+    panels, shared = _panels(axes, 3, 3, 3.0), {"vmin": y.min(axis=None), "vmax": y.max(axis=None)}
+    images = {
+        "observed": (y.to_numpy(), shared),
+        "fitted mean": (signals.mean(axis=0), shared),
+        "fitted sd": (signals.std(axis=0), {"cmap": "Greys"}),
+    }
+    for ax, (title, (image, options)) in zip(panels, images.items(), strict=True):
+        ax.figure.colorbar(ax.imshow(image, aspect="auto", **options), ax=ax)
+        ax.set_title(title, loc="left")
     return panels
 
 

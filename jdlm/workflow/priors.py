@@ -7,7 +7,6 @@ import numpy as np
 import numpyro.distributions as dist
 
 from jdlm.models.describe import describe
-from jdlm.models.model import Model
 
 
 class Priors(dict[str, Any]):
@@ -20,13 +19,13 @@ class Priors(dict[str, Any]):
     initial: dict[str, Any]
 
     @classmethod
-    def of(cls, model: Model) -> "Priors":
+    def of(cls, model: Any) -> "Priors":
         priors = cls()
         for unknown in model._unknowns():
             for index, name in enumerate(unknown.names):
                 split = isinstance(unknown.key, tuple)
                 priors[name] = _element(unknown.prior, index) if split else unknown.prior
-        priors.initial = {label: component.initial for label, component, _ in model._placed()}
+        priors.initial = model._initials()
         return priors
 
     def __repr__(self) -> str:

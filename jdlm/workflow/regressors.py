@@ -38,7 +38,7 @@ def future_regressors(model: Model, X: Any, index: pd.Index) -> pd.DataFrame:
 
 
 def _chosen_columns(model: Model, X: Any, index: pd.Index, call: str) -> pd.DataFrame | None:
-    columns = list(dict.fromkeys(c for component in model.components for c in component._columns))
+    columns = model._columns()
     if not columns:
         if X is not None and not any(model._inputs(pd.DataFrame(index=index))):
             raise ValueError("X was given, but no component uses it. Add jdlm.Regression(columns).")

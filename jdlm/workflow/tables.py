@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from jdlm.workflow.text_dates import looks_like_dates, looks_like_packed_dates, parse_times
+from jdlm.workflow.timeline import TIME_NAMES
 
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "."}
-_TIME_NAMES = {"date", "day", "period", "month", "quarter", "t", "time", "week", "year"}
 _SPLIT_DATES = {("year", "month", "day"): "-", ("year", "month"): "-", ("year", "quarter"): "Q"}
 # "1,234" is a thousand or so in one country and one or so in another.
 _PLAIN_NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf(inity)?)", re.IGNORECASE)
@@ -132,7 +132,7 @@ def _counts_rows(cells: pd.Series) -> bool:
 
 
 def _is_calendar(cells: pd.Series) -> bool:
-    return cells.name.lower() in _TIME_NAMES or _counts_rows(cells)
+    return cells.name.lower() in TIME_NAMES or _counts_rows(cells)
 
 
 def _with_joined_dates(table: pd.DataFrame) -> pd.DataFrame:
@@ -150,6 +150,6 @@ def _with_joined_dates(table: pd.DataFrame) -> pd.DataFrame:
 def _find_time(table: pd.DataFrame, names: list[str], numeric: list[str]) -> str | None:
     dated = [name for name in names if name not in numeric and looks_like_dates(table[name])]
     numbers = [name for name in names if name in numeric] if len(numeric) > 1 else []
-    named = [n for n in numbers if n.lower() in _TIME_NAMES or looks_like_packed_dates(table[n])]
+    named = [n for n in numbers if n.lower() in TIME_NAMES or looks_like_packed_dates(table[n])]
     counters = [name for name in numbers if _counts_rows(table[name])]
     return next(iter(dated + named + counters), None)

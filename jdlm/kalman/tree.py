@@ -1,0 +1,168 @@
+"""The multiscale model of Chou, Willsky and Benveniste (1994): a DLM whose time is depth."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jdlm.kalman.channels import as_channels, in_common_dtype
+from jdlm.kalman.checks import is_traced, require_length
+from jdlm.kalman.dlm import DLM, checked_series, observation_shape, system_of
+from jdlm.kalman.forward import Moments
+from jdlm.kalman.linalg import covariance_root, matmul
+from jdlm.kalman.messages import Direction, Message, add_noise, add_noise_covariance, less_noise
+from jdlm.kalman.system import System
+from jdlm.kalman.varying import at_time, is_varying, unwrap
+
+
+class Tree(NamedTuple):
+    """A DLM on a dyadic tree (``dimensions=1``) or a quad tree (2). Time 1 is the root::
+
+        θ_node = G θ_parent + state_offset + N(0, W)      y_node = F θ_node + offset + N(0, V)
+
+    A ``Varying`` array of the ``dlm`` has one row for each level. ``y`` is a list with one array
+    for each level, from the root down, of shape ``(2**level,) * dimensions`` and then ``(q,)`` for
+    vector data; ``None`` is a level with no data and NaN a node with none. ``V`` must be positive.
+
+    Each method is one sweep up the tree and at most one down, vectorised within a level.
+    """
+
+    dlm: DLM
+    dimensions: int = 2
+
+    def log_likelihood(self, y: Sequence[Any]) -> Array:
+        return _log_likelihood(*self._arguments(y))
+
+    def smooth_states(self, y: Sequence[Any]) -> list[Moments]:
+        """For each level, ``.mean (*nodes, n)`` and ``.cov (*nodes, n, n)`` given all the data."""
+        return _smooth(*self._arguments(y))
+
+    def sample_states(self, key: Array, y: Sequence[Any]) -> list[Array]:
+        """One joint draw given the data: for each level, the states ``(*nodes, n)``."""
+        system, levels, dimensions = self._arguments(y)
+        dtype = jnp.result_type(*jax.tree.leaves((system, levels)), float)
+        shape = (node_count(len(levels), dimensions), len(system.m0))
+        return states_from_normals(system, levels, dimensions, jax.random.normal(key, shape, dtype))
+
+    def _arguments(self, y: Sequence[Any]) -> tuple[System, list[Any], int]:
+        if self.dimensions not in (1, 2):
+            raise ValueError(f"dimensions is 1 (dyadic) or 2 (quad tree), not {self.dimensions!r}.")
+        system, each, levels = system_of(self.dlm), observation_shape(self.dlm), []
+        require_length(system, len(y), "the levels of y number")
+        if not is_traced(system.V):
+            V = np.asarray(unwrap(system.V))
+            if (V if V.ndim == 1 + is_varying(system.V) else np.linalg.eigvalsh(V)).min() <= 0:
+                raise ValueError("A Tree needs observation errors: V must be positive definite.")
+        for depth, data in enumerate(y):
+            shape = (2**depth,) * self.dimensions + each
+            if data is not None and np.shape(data) != shape:
+                raise ValueError(
+                    f"Level {depth} of y must have shape {shape}, not {np.shape(data)}. Pass a "
+                    "list from the root down, with None for a level that has no data."
+                )
+            flat = None if data is None else jnp.asarray(data).reshape(-1, *each)
+            levels.append(None if flat is None else checked_series(self.dlm, flat))
+        return system, levels, self.dimensions
+
+
+def node_count(depth: int, dimensions: int) -> int:
+    return sum(2 ** (dimensions * level) for level in range(depth))
+
+
+def _data_message(system: System, y: Array | None, nodes: tuple[int, ...]) -> Message:
+    n, dtype = len(system.m0), system.m0.dtype
+    if y is None:
+        return Message(*(jnp.zeros(shape, dtype) for shape in ((*nodes, n, n), (*nodes, n), ())))
+    system, y = as_channels(system, y)
+    F = system.full_F() if system.F is None else system.observed.embed(unwrap(system.F), -1)
+    F, seen = jnp.broadcast_to(F, (*y.shape, n)), ~jnp.isnan(y)
+    V, y = jnp.where(seen, jnp.broadcast_to(unwrap(system.V), y.shape), 1), jnp.where(seen, y, 0)
+    weighted = F * jnp.where(seen, 1 / V, 0)[..., None]
+    return Message(
+        (weighted[..., :, None] * F[..., None, :]).sum(axis=1).reshape(*nodes, n, n),
+        (weighted * y[..., None]).sum(axis=1).reshape(*nodes, n),
+        -jnp.where(seen, y**2 / V + jnp.log(2 * jnp.pi * V), 0).sum() / 2,
+    )
+
+
+class _Link(NamedTuple):
+    """How a level's states follow from their parents', given the data at and below them."""
+
+    G: Array
+    offset: Array
+    directions: list[Direction]
+
+
+def _sweep_up(system: System, y: list[Any], dimensions: int) -> tuple[Array, list[_Link]]:
+    system, y = in_common_dtype((system, y))
+    identity, links, below = jnp.diag(jnp.ones_like(system.m0)), [], None
+    for level in reversed(range(len(y))):
+        here, nodes = at_time(system, level), (2**level,) * dimensions
+        message = _data_message(here, y[level], nodes)
+        if below is not None:
+            message = Message(
+                message.precision + _sum_of_children(below.precision, dimensions),
+                message.shift + _sum_of_children(below.shift, dimensions),
+                message.constant + below.constant,
+            )
+        G, cov = here.G.apply(identity), here.noisy.embed_square(here.W)
+        offset = here.advance(system.m0 if level == 0 else 0 * system.m0)
+        if level == 0:
+            G, cov = 0 * G, matmul(matmul(G, system.C0), G.T) + cov
+        message, directions = less_noise(message, covariance_root(cov))
+        below = message.shifted(offset).through(G)
+        links.append(_Link(G, offset, directions))
+    return message.log_likelihood(offset), links[::-1]
+
+
+def _sum_of_children(x: Array, dimensions: int) -> Array:
+    for axis in range(dimensions):
+        x = x.reshape(*x.shape[:axis], -1, 2, *x.shape[axis + 1 :]).sum(axis=axis + 1)
+    return x
+
+
+def _to_children(x: Array, dimensions: int) -> Array:
+    for axis in range(dimensions):
+        x = jnp.repeat(x, 2, axis)
+    return x
+
+
+def _sweep_down(links: list[_Link], dimensions: int, normals: Array) -> list[Array]:
+    levels: list[Array] = []
+    for level, (G, offset, directions) in enumerate(links):
+        shape = (*(2**level,) * dimensions, len(G))
+        own = normals[node_count(level, dimensions) : node_count(level + 1, dimensions)]
+        prior = jnp.broadcast_to(offset, shape)
+        if levels:
+            prior += _to_children(matmul(levels[-1], G.T), dimensions)
+        levels.append(add_noise(prior, directions, own.reshape(shape)))
+    return levels
+
+
+@jax.jit(static_argnums=2)
+def _log_likelihood(system: System, y: list[Any], dimensions: int) -> Array:
+    return _sweep_up(system, y, dimensions)[0]
+
+
+@jax.jit(static_argnums=2)
+def states_from_normals(system: System, y: list[Any], dimensions: int, normals: Array) -> Any:
+    """The posterior draw that standard ``normals (nodes, n)`` give."""
+    return _sweep_down(_sweep_up(system, y, dimensions)[1], dimensions, normals)
+
+
+@jax.jit(static_argnums=2)
+def _smooth(system: System, y: list[Any], dimensions: int) -> list[Moments]:
+    links, n = _sweep_up(system, y, dimensions)[1], len(system.m0)
+    zeros = jnp.zeros((node_count(len(y), dimensions), n), links[0].G.dtype)
+    cov = jnp.zeros((1,) * dimensions + (n, n), zeros.dtype)
+    moments: list[Moments] = []
+    for link, mean in zip(links, _sweep_down(links, dimensions, zeros), strict=True):
+        if moments:
+            moved = jnp.einsum("ik,...kl,jl->...ij", link.G, cov, link.G, precision="highest")
+            cov = _to_children(moved, dimensions)
+        cov = add_noise_covariance(cov, link.directions)
+        moments.append(Moments(mean, cov))
+    return moments

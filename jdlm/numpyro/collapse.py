@@ -1,0 +1,66 @@
+"""Updating parameters with the states integrated out, then drawing the states."""
+
+import copy
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+from numpyro.infer import NUTS, Gibbs
+from numpyro.infer.gibbs import latent_sample_sites, prototype_trace
+from numpyro.primitives import Messenger
+
+from jdlm.numpyro.ffbs import FFBS
+from jdlm.numpyro.inspection import dependents, gaussian_sites
+from jdlm.numpyro.marginal import Marginal
+from jdlm.numpyro.sites import Gaussian, Observations
+
+
+class Integrated(Messenger):
+    """Gives a model's parameters their marginal density, whatever values its states hold."""
+
+    def process_message(self, msg: dict[str, Any]) -> None:
+        law = msg.get("fn") if msg["type"] == "sample" else None
+        if isinstance(law, Gaussian):
+            msg["fn"] = copy.copy(law)
+            msg["fn"].integrated = True
+        elif isinstance(law, Observations):
+            msg["fn"] = Marginal(law.dlm, law.event_shape[0])
+
+
+class _AfterParameters(FFBS):
+    def _check(self, names: list[str], model_args: Any, model_kwargs: dict[str, Any]) -> None:
+        def refuse_dependents() -> None:
+            model = partial(self._original, *model_args, **model_kwargs)
+            sites = prototype_trace(model, jax.random.key(0), (), {})
+            values = {name: sites[name]["value"] for name in latent_sample_sites(sites)}
+            for name in names:
+                if others := dependents(model, values, name):
+                    raise ValueError(
+                        f"The sites {others} depend on the states {name!r}, so those cannot be "
+                        "integrated out. Use an FFBS block, which corrects for them."
+                    )
+
+        jax.eval_shape(refuse_dependents)
+
+
+def _state_sites(sites: Any) -> list[str]:
+    if names := gaussian_sites(sites):
+        return names
+    raise ValueError("The model has no jdlm.numpyro.states site. Use NUTS(model) itself.")
+
+
+def collapsed(model: Callable[..., Any], kernel: Any = NUTS, **kernel_options: Any) -> Gibbs:
+    """A kernel that moves the parameters with the states integrated out, then draws the states.
+
+    Given the states, a small variance is pinned so tightly that it hardly moves; integrating them
+    out cures that. ``kernel(model, **kernel_options)`` moves the parameters. No other site may
+    depend on the states, though ``numpyro.deterministic`` ones may.
+    """
+    marginal = Integrated(model)
+    # The states must come last, or they would be recorded beside parameters that did not make them.
+    blocks = [
+        (kernel(marginal, **kernel_options), None),
+        (_AfterParameters(marginal), _state_sites),
+    ]
+    return Gibbs(blocks)

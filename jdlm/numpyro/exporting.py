@@ -1,0 +1,80 @@
+"""A jdlm model, with its priors, as a NumPyro model function."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import numpyro
+
+from jdlm.kalman.checks import is_traced, observations, whole_number
+from jdlm.models.assemble import assemble
+from jdlm.models.defaults import scales_for, with_default_priors
+from jdlm.models.model import Model, as_model
+from jdlm.numpyro import sites
+from jdlm.numpyro.marginal import Marginal
+from jdlm.numpyro.priors import sample_model
+from jdlm.numpyro.ready import Problem, Ready, Times, bind_arrays
+
+
+def export(model: Any, y: Any = None, X: Any = None, *, states: bool = False) -> Callable[..., Any]:
+    """The NumPyro model function of a ``Model``, or of a ready model.
+
+    ``y`` and ``X`` here set the default priors; a model with every prior given, such as
+    ``fit.model``, needs neither. They are taken row by row, with no matching of dates.
+
+    For a ``Model`` the function is ``f(y=None, X=None, length=None)``; ``X`` and ``length`` default
+    to those given here. Its sites are named as in ``fit.draws``. The data are the ``Marginal`` site
+    ``"y"``, or with ``states=True`` the sites ``"states"`` and ``"states_y"``.
+
+    For a ready model, ``y`` is a wide table ``(T, units)`` and ``X`` a dict of such tables. The
+    function is ``f(y)``, ``collapsed(f)`` is its kernel, and its levels are deterministic sites.
+    """
+    if isinstance(model, Ready):
+        return partial(_run_ready, bind_arrays(model, y, X))
+    model = as_model(model)
+    if y is not None:
+        values = np.asarray(observations(y, ()), float)
+        X = _times_of(y) if X is None else X
+        model = with_default_priors(model, scales_for(model, values), model._checked_inputs(X))
+    elif unset := [name for u in model._unknowns() if u.prior is None for name in u.names]:
+        raise ValueError(
+            f"The default priors of {', '.join(unset)} take their scale from the data. "
+            "Pass it, as export(model, y), or give them priors."
+        )
+    return partial(_run, model, states, X, None if y is None else len(y))
+
+
+def _times_of(y: Any) -> Times:
+    return Times(y.index if hasattr(y, "to_frame") else np.arange(len(y)))
+
+
+def _run(
+    model: Model,
+    states: bool,
+    exported_X: Any,
+    exported_length: int | None,
+    y: Any = None,
+    X: Any = None,
+    length: int | None = None,
+) -> None:
+    if y is not None:
+        X = _times_of(y) if X is None and exported_X is None else X
+        y, length = observations(y, ()), len(y)
+    length = whole_number("With no y, length", length or exported_length)
+    inputs = model._checked_inputs(exported_X if X is None else X)
+    model = sample_model(model)
+    dlm = assemble(model.components, model.family, inputs)
+    if states:
+        sites.states("states", dlm, y, length=length)
+    else:
+        numpyro.sample("y", Marginal(dlm, length), obs=y)
+
+
+def _run_ready(problem: Problem, y: Any) -> None:
+    y = y if is_traced(y) else np.asarray(y, float)
+    if y.shape + (1,) * (3 - y.ndim) != problem.y.shape:
+        raise ValueError(f"y must have the shape that was exported, not {y.shape}.")
+    for name, level in problem._replace(y=y.reshape(problem.y.shape)).run().items():
+        if name not in ("states", "observation_sd"):
+            numpyro.deterministic(name, level)

@@ -1,0 +1,65 @@
+"""The DLM that the spatio-temporal models share (Migon et al., 2005, section 4.1)."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import block_diag
+
+from jdlm.kalman.blocks import Block, Identity
+from jdlm.kalman.dlm import from_system, system_of
+from jdlm.kalman.linalg import matmul
+from jdlm.kalman.subset import Subset
+from jdlm.kalman.transition import Transition
+from jdlm.kalman.varying import Varying, map_time
+from jdlm.models.assemble import assemble
+from jdlm.models.model import Model
+from jdlm.numpyro.sites import states
+
+
+def observe_fields(
+    model: Model,
+    y: Any,
+    inputs: Any,
+    basis: Array,
+    G: Block,
+    W: Array,
+    start: Array,
+    lasting: Array,
+) -> dict[str, Any]:
+    """Add to the common components two fields on a ``basis``: one that moves, one that lasts.
+
+    The first has transition ``G``, noise ``W`` and covariance ``start`` at time 0.
+    """
+
+    def at_site(inputs: Any) -> Any:
+        own = jax.tree.map(lambda x: Varying(x[:, 0]), inputs)
+        return assemble(model.components, model.family, own)
+
+    def loadings(inputs: Any, row: Array) -> Any:
+        return map_time(lambda common: jnp.concatenate([common, row, row]), at_site(inputs).F)
+
+    common = system_of(at_site(jax.tree.map(lambda x: x[:, 0], inputs)))
+    first, rank = len(common.m0), basis.shape[1]
+    size = first + 2 * rank
+    system = common._replace(
+        observed=Subset.whole(size),
+        F=jax.vmap(loadings, (1, 0), -2)(inputs, basis),
+        G=Transition((*common.G.blocks, G, Identity(rank))),
+        V=jnp.broadcast_to(common.V, len(basis)),
+        noisy=Subset(size, (*common.noisy.indices, *range(first, first + rank))),
+        W=block_diag(common.W, W),
+        m0=jnp.pad(common.m0, (0, 2 * rank)),
+        C0=block_diag(common.C0, start, lasting),
+    )
+    path = states("states", from_system(system, scalar=False), y[..., 0])
+    moving, still = (matmul(part, basis.T) for part in jnp.split(path[:, first:], 2, axis=1))
+    signal = map_time(type(system).signal, system, Varying(path)).array
+    return {
+        "states": path,
+        "field": moving,
+        "site": still,
+        "signal": signal,
+        "observation_sd": common.V[0] ** 0.5,
+    }

@@ -1,0 +1,111 @@
+"""A DLM's observations as a NumPyro distribution."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro.distributions import Distribution, constraints
+from numpyro.distributions.transforms import IdentityTransform, biject_to
+
+from jdlm.kalman.checks import is_traced, whole_number
+from jdlm.kalman.densities import complete_observations
+from jdlm.kalman.dlm import DLM, observation_shape, system_of
+from jdlm.kalman.likelihood import log_likelihood
+from jdlm.kalman.moments import observation_moments
+from jdlm.kalman.sampling import sample_states, simulate
+from jdlm.kalman.varying import varying_arrays
+from jdlm.numpyro.batching import batch_shape_of, common_batch, map_batch
+
+
+class _RealOrMissing(constraints.ParameterFreeConstraint):
+    def __call__(self, x: Any) -> Any:
+        return abs(x) != np.inf
+
+    def feasible_like(self, prototype: Any) -> Array:
+        return jnp.zeros_like(prototype)
+
+
+biject_to.register(_RealOrMissing, lambda _: IdentityTransform())
+
+
+class Paths(NamedTuple):
+    """A joint draw. ``y`` keeps the observed values, and draws the missing and future ones."""
+
+    states: Any
+    y: Any
+
+
+class Series(Distribution):
+    """What the distributions over a DLM's observations share. NaN is missing."""
+
+    pytree_data_fields: ClassVar = ("dlm",)
+    dlm: DLM
+
+    @property
+    def support(self) -> Any:
+        return constraints.independent(_RealOrMissing(), self.event_dim)
+
+    def _with_batch(self, y: Any) -> tuple[tuple[int, ...], tuple[Any, int]]:
+        y = jnp.asarray(y) if is_traced(y) else np.array(y)
+        shape = common_batch(self.batch_shape, y, self.event_shape)
+        if not is_traced(y) and np.isinf(y).any():
+            where = np.argwhere(np.isinf(y))[0].tolist()
+            raise ValueError(f"y is infinite at {where}. Use NaN for a missing value.")
+        return shape, (y, self.event_dim)
+
+
+class Marginal(Series):
+    """``length`` observations of a DLM, with its states integrated out by the Kalman filter.
+
+    The event shape is ``(length,)`` or ``(length, q)``, and NaN in a value is missing. For a batch,
+    build the ``dlm`` under ``jax.vmap``. ``mask`` drops whole series, as it acts on batch axes.
+    """
+
+    def __init__(self, dlm: DLM, length: int, *, validate_args: bool | None = None) -> None:
+        self.dlm, event = dlm, (whole_number("length", length), *observation_shape(dlm))
+        super().__init__(batch_shape_of(dlm), event, validate_args=validate_args)
+
+    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+        shape, y = self._with_batch(value)
+        return map_batch(log_likelihood, shape, self.dlm, y)
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        def draw(key: Array, dlm: DLM) -> Array:
+            return simulate(key, dlm, self.event_shape[0])[1]
+
+        return map_batch(draw, sample_shape + self.batch_shape, self.dlm, key=key)
+
+    @property
+    def mean(self) -> Array:
+        return self._moments()[0]
+
+    @property
+    def variance(self) -> Array:
+        cov = self._moments()[1]
+        return cov if self.event_dim == 1 else jnp.diagonal(cov, axis1=-2, axis2=-1)
+
+    def _moments(self) -> Any:
+        def prior(dlm: DLM) -> Any:
+            nothing = jnp.full(self.event_shape, jnp.nan, jnp.result_type(dlm.m0, float))
+            return observation_moments(system_of(dlm), nothing).observations
+
+        return map_batch(prior, self.batch_shape, self.dlm)
+
+    def sample_paths(self, key: Array, y: Any, horizon: int = 0) -> Paths:
+        """States and observations given ``y``, up to ``horizon`` steps past its end."""
+        if whole_number("horizon", horizon, 0) and varying_arrays(self.dlm):
+            raise ValueError(
+                "This DLM varies over time, so its future is unknown. Instead of a horizon, run "
+                "the model on the future regressors too, with NaN in y for those times."
+            )
+
+        def draw(key: Array, dlm: DLM, y: Array) -> Paths:
+            y = jnp.concatenate([y, jnp.full((horizon, *y.shape[1:]), jnp.nan)])
+            first, second = jax.random.split(key)
+            states = sample_states(first, dlm, y)
+            return Paths(states, complete_observations(second, system_of(dlm), states, y))
+
+        shape, (y, event_dim) = self._with_batch(y)
+        return map_batch(draw, shape, self.dlm, (y * 1.0, event_dim), key=key)

@@ -1,0 +1,65 @@
+"""States and forecasts from the posterior samples of a model that uses ``Marginal``."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from numpyro import handlers
+from numpyro.distributions import (
+    ExpandedDistribution,
+    Independent,
+    MaskedDistribution,
+)
+
+from jdlm.numpyro.marginal import Marginal, Paths
+
+
+def sample_paths(
+    key: Array,
+    model: Callable[..., Any],
+    samples: dict[str, Any],
+    *model_args: Any,
+    horizon: int = 0,
+    **model_kwargs: Any,
+) -> dict[str, Paths]:
+    """For each ``Marginal`` site, ``.states`` and ``.y`` given its data, for each posterior sample.
+
+    ``samples`` has one leading axis, as from ``mcmc.get_samples()`` or a guide. The paths run
+    ``horizon`` steps past the data, so ``.y[:, -horizon:]`` is a joint forecast.
+    """
+
+    def draw(row: tuple[Array, dict[str, Any]]) -> dict[str, Paths]:
+        (key, paths_key), values = jax.random.split(row[0]), row[1]
+        run = handlers.substitute(handlers.seed(model, key), values)
+        paths = {}
+        sites = handlers.trace(run).get_trace(*model_args, **model_kwargs)
+        for i, (name, site) in enumerate(sites.items()):
+            if site["type"] != "sample":
+                continue
+            marginal, y = _unwrapped(site["fn"], site["value"])
+            if isinstance(marginal, Marginal):
+                paths[name] = marginal.sample_paths(jax.random.fold_in(paths_key, i), y, horizon)
+            elif not site["is_observed"] and name not in values:
+                raise ValueError(f"samples has no draws of the latent site {name!r}.")
+        if not paths:
+            raise ValueError("The model has no jdlm.numpyro.Marginal site to draw paths for.")
+        return paths
+
+    counts = {len(values) for values in samples.values()}
+    if len(counts) != 1:
+        raise ValueError("samples must be a dict of arrays with the same number of draws.")
+    return jax.lax.map(draw, (jax.random.split(key, counts.pop()), samples))
+
+
+def _unwrapped(law: Any, y: Any) -> tuple[Any, Any]:
+    """The distribution under any plates and masks, and the value with masked series as missing."""
+    while isinstance(law, ExpandedDistribution | Independent | MaskedDistribution):
+        y = jnp.broadcast_to(jnp.asarray(y), jnp.broadcast_shapes(jnp.shape(y), law.shape()))
+        if isinstance(law, MaskedDistribution):
+            mask = law._mask
+            mask = jnp.reshape(mask, jnp.shape(mask) + (1,) * law.event_dim)
+            y = jnp.where(jnp.broadcast_to(mask, y.shape), y, jnp.nan)
+        law = law.base_dist
+    return law, y

@@ -1,0 +1,131 @@
+"""Latent sites whose law given their own data is Gaussian, and so can be drawn exactly."""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+from jax import Array
+from numpyro.distributions import Distribution, constraints
+
+from jdlm.kalman.checks import is_traced, whole_number
+from jdlm.kalman.densities import complete_observations, observation_log_density, path_log_density
+from jdlm.kalman.dlm import DLM, observation_shape, system_of
+from jdlm.kalman.moments import smooth_states
+from jdlm.kalman.sampling import sample_states, simulate
+from jdlm.numpyro.batching import batch_shape_of, common_batch, map_batch
+from jdlm.numpyro.marginal import Series
+
+
+def data_site(name: str) -> str:
+    """The name of the observed site that goes with a latent one."""
+    return f"{name}_y"
+
+
+class Gaussian(Distribution):
+    """A latent site for the FFBS block. Once ``integrated``, its density counts for nothing."""
+
+    pytree_aux_fields: ClassVar = ("integrated",)
+    integrated = False
+    # The data at the site's partner, if it has one.
+    y: Any = None
+
+    @property
+    def support(self) -> Any:
+        return constraints.independent(constraints.real, self.event_dim)
+
+    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+        shape = common_batch(self.batch_shape, value, self.event_shape)
+        return jnp.zeros(shape) if self.integrated else self._log_density(shape, value)
+
+    def _log_density(self, shape: tuple[int, ...], value: Array) -> Array:
+        return jax.scipy.stats.norm.logpdf(value).reshape(*shape, -1).sum(axis=-1)
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        return jax.random.normal(key, self.shape(sample_shape))
+
+    def draw_given(self, key: Array, y: Any) -> Array:
+        return self.sample(key)
+
+    def mean_given(self, y: Any) -> Array:
+        return jnp.zeros(self.shape())
+
+
+def standard_normals(name: str, shape: tuple[int, ...]) -> Array:
+    """Normals that a model turns into exact posterior draws of something it has integrated out."""
+    return numpyro.sample(name, Gaussian(event_shape=shape))
+
+
+class States(Gaussian):
+    """The prior of a DLM's states at times 1 to ``length``."""
+
+    pytree_data_fields: ClassVar = ("dlm", "y")
+
+    def __init__(self, dlm: DLM, length: int, batch_shape: tuple[int, ...], y: Any) -> None:
+        self.dlm, self.y = dlm, y
+        super().__init__(batch_shape, (length, system_of(dlm).G.size))
+
+    def _log_density(self, shape: tuple[int, ...], value: Array) -> Array:
+        def density(dlm: DLM, states: Array) -> Array:
+            return path_log_density(system_of(dlm), states)
+
+        return map_batch(density, shape, self.dlm, (value, 2))
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        def draw(key: Array, dlm: DLM) -> Array:
+            return simulate(key, dlm, self.event_shape[0])[0]
+
+        return map_batch(draw, sample_shape + self.batch_shape, self.dlm, key=key)
+
+    def _data(self, y: Any) -> tuple[Any, int]:
+        return y, 1 + len(observation_shape(self.dlm))
+
+    def draw_given(self, key: Array, y: Any) -> Array:
+        return map_batch(sample_states, self.batch_shape, self.dlm, self._data(y), key=key)
+
+    def mean_given(self, y: Any) -> Array:
+        return map_batch(smooth_states, self.batch_shape, self.dlm, self._data(y)).mean
+
+
+class Observations(Series):
+    """A DLM's observations given its states."""
+
+    pytree_data_fields: ClassVar = ("states",)
+
+    def __init__(self, dlm: DLM, states: Array) -> None:
+        self.dlm, self.states = dlm, states
+        batch = jnp.broadcast_shapes(batch_shape_of(dlm), states.shape[:-2])
+        super().__init__(batch, (states.shape[-2], *observation_shape(dlm)))
+
+    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+        def density(dlm: DLM, states: Array, y: Array) -> Array:
+            return observation_log_density(system_of(dlm), states, y)
+
+        shape, y = self._with_batch(value)
+        return map_batch(density, shape, self.dlm, (self.states, 2), y)
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        def draw(key: Array, dlm: DLM, states: Array) -> Array:
+            nothing = jnp.full(self.event_shape, jnp.nan, states.dtype)
+            return complete_observations(key, system_of(dlm), states, nothing)
+
+        shape = sample_shape + self.batch_shape
+        return map_batch(draw, shape, self.dlm, (self.states, 2), key=key)
+
+
+def states(name: str, dlm: DLM, y: Any = None, *, length: int | None = None) -> Array:
+    """Add a DLM to a NumPyro model and return its states ``(T, n)``.
+
+    This makes the latent site ``name``, for the ``FFBS`` block to update, and the observed site
+    ``name + "_y"``. NaN in ``y`` is missing; with ``y=None`` and a ``length``, it is simulated.
+    Leading axes of ``y``, or of a ``dlm`` built under ``jax.vmap``, make a batch of series.
+    """
+    each, batch = observation_shape(dlm), batch_shape_of(dlm)
+    if y is not None:
+        y = jnp.asarray(y) if is_traced(y) else np.array(y)
+        length = y.shape[-1 - len(each)] if y.ndim > len(each) else 1
+        batch = common_batch(batch, y, (length, *each))
+    path = numpyro.sample(name, States(dlm, whole_number("With no y, length", length), batch, y))
+    numpyro.sample(data_site(name), Observations(dlm, path), obs=y)
+    return path

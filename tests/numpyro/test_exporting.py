@@ -1,0 +1,55 @@
+"""jdlm models as NumPyro models, and fits as ArviZ data."""
+
+import arviz
+import jax
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+import pytest
+from numpyro.infer import MCMC, NUTS, Predictive
+
+import jdlm
+from jdlm.numpyro import collapsed, export
+from tests.support.compare import batch_mean_z
+
+KEY = jax.random.key(0)
+RNG = np.random.default_rng(0)
+DATES = pd.date_range("2000", periods=40, freq="QS")
+X = pd.DataFrame({"x": RNG.normal(size=40)}, DATES)
+Y = (2 * X["x"] + RNG.normal(size=40).cumsum() + RNG.normal(size=40)).rename("sales")
+MODEL = jdlm.Polynomial(1, jdlm.Variance(dist.InverseGamma(3, 2))) + jdlm.ARMA(1, 0, sd=0.5)
+MODEL += jdlm.Regression("x", None) + jdlm.Step("2005")
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return jdlm.fit(MODEL, Y, X=X)
+
+
+@pytest.mark.parametrize("states", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_the_exported_model_has_the_same_posterior(fit, states, x64):
+    model = export(MODEL, Y, X, states=states)
+    mcmc = MCMC(
+        (collapsed if states else NUTS)(model), num_warmup=300, num_samples=4000, progress_bar=False
+    )
+    mcmc.run(KEY, Y)
+    for name in fit.priors:
+        theirs = np.asarray(mcmc.get_samples()[name])
+        assert theirs.shape[1:] == fit.draws[name].shape[2:]
+        assert batch_mean_z(theirs.ravel() - fit.draws[name].ravel(), 0) < 4
+
+
+def test_a_model_with_all_its_priors_needs_no_data(fit):
+    assert Predictive(export(fit.model), num_samples=3)(KEY, X=X, length=40)["y"].shape == (3, 40)
+    with pytest.raises(ValueError, match="level_sd take their scale from the data"):
+        export(jdlm.Model(jdlm.Level(), jdlm.Normal(1)))
+
+
+def test_arviz_gets_names_and_dates(fit):
+    data = fit.to_arviz(states=True)
+    np.testing.assert_array_equal(data.posterior["x"], fit.draws["x"])
+    assert data.observed_data["y"].sel(time="2001-04-01") == Y["2001-04-01"]
+    assert list(data.posterior["states"].state.values) == fit.state_names
+    assert data.posterior["states"].sel(state="x").indexes["time"].equals(DATES)
+    theirs = arviz.ess(fit.to_arviz())["observation_sd"]
+    assert fit.summary().loc["observation_sd", "ess"] == pytest.approx(float(theirs), rel=0.05)
