@@ -1,4 +1,4 @@
-"""``python -m benchmarks [kernels] [fit]``: print each measurement beside its target."""
+"""``python -m benchmarks [kernels] [fit] [hierarchies]``: print each measurement beside its target."""
 
 import platform
 import sys
@@ -6,10 +6,10 @@ from importlib.metadata import version
 
 import jax
 
-from benchmarks import fit, kernels
+from benchmarks import fit, hierarchies, kernels
 from benchmarks.report import Row
 
-SUITES = {"kernels": kernels.measure, "fit": fit.measure}
+SUITES = {"kernels": kernels.measure, "fit": fit.measure, "hierarchies": hierarchies.measure}
 
 
 def main(names: list[str]) -> int:

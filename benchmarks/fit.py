@@ -4,17 +4,14 @@ Each side runs in processes of its own, so that neither inherits the other's com
 """
 
 import json
-import os
-import subprocess
-import sys
 import tempfile
 import time
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 import jdlm
+from benchmarks.processes import in_new_process, with_peak_memory
 from benchmarks.report import Row
 from jdlm.mcmc.diagnostics import convergence
 
@@ -24,18 +21,11 @@ FIRST_FIT = """
 import numpy as np, jdlm
 y = np.log(jdlm.datasets.air_passengers())
 jdlm.fit(jdlm.Trend() + jdlm.Seasonal(12), y).summary()
-print(next(line for line in open("/proc/self/status") if line.startswith("VmHWM")).split()[1])
 """
 
 
-def in_new_process(*arguments: str) -> tuple[float, str]:
-    environment = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
-    began = time.perf_counter()
-    output = subprocess.check_output([sys.executable, *arguments], env=environment, text=True)
-    return time.perf_counter() - began, output
-
-
-def run_peer(fit: jdlm.Fit) -> tuple[float, dict[str, Any]]:
+def run_nuts(fit: jdlm.Fit, library: str) -> tuple[float, float]:
+    """The seconds in all, and the smallest ESS a second after compilation."""
     observation, *others = (fit.priors[name] for name in NAMES)
     trend, seasonal = fit.priors.initial.values()
     problem = {
@@ -47,8 +37,14 @@ def run_peer(fit: jdlm.Fit) -> tuple[float, dict[str, Any]]:
     }
     with tempfile.TemporaryDirectory() as folder:
         np.savez(path := Path(folder) / "problem.npz", **problem)
-        seconds, output = in_new_process(str(Path(__file__).with_name("peer_nuts.py")), str(path))
-    return seconds, json.loads(output)
+        script = str(Path(__file__).with_name("nuts_run.py"))
+        seconds, output = in_new_process(script, str(path), library)
+    run = json.loads(output)
+    checks = [convergence(draws[None]) for draws in np.transpose(run["draws"])]
+    errors = np.hypot([check.mcse for check in checks], fit.diagnostics()["mcse"])
+    gaps = np.mean(run["draws"], axis=0) - fit.summary()["mean"]
+    np.testing.assert_array_less(abs(gaps / errors), 4)
+    return seconds, min(check.ess for check in checks) / run["run_seconds"]
 
 
 def measure() -> list[Row]:
@@ -58,15 +54,11 @@ def measure() -> list[Row]:
         began = time.perf_counter()
         ess = jdlm.fit(model, y, seed=seed).summary()["ess"].min()
         rates.append(ess / (time.perf_counter() - began))
-    cold = [in_new_process("-c", FIRST_FIT) for _ in range(COLD_RUNS)]
-    seconds, megabytes = np.median([s for s, _ in cold]), max(int(kb) for _, kb in cold) / 1000
+    cold = [with_peak_memory(FIRST_FIT) for _ in range(COLD_RUNS)]
+    seconds, megabytes = np.median([s for s, _ in cold]), max(size for _, size in cold)
 
-    peer_seconds, peer = run_peer(fit)
-    checks = [convergence(draws[None]) for draws in np.transpose(peer["draws"])]
-    errors = np.hypot([check.mcse for check in checks], fit.diagnostics()["mcse"])
-    gaps = np.mean(peer["draws"], axis=0) - fit.summary()["mean"]
-    np.testing.assert_array_less(abs(gaps / errors), 4)
-    rate, peer_rate = np.median(rates), min(check.ess for check in checks) / peer["run_seconds"]
+    rate, (peer_seconds, peer_rate) = np.median(rates), run_nuts(fit, "dynamax")
+    _, nuts_rate = run_nuts(fit, "jdlm")
     return [
         Row("Fit: smallest ESS a second", f"{rate:.0f}", f"{peer_rate:.1f}", rate / peer_rate, 100),
         Row(
@@ -77,4 +69,11 @@ def measure() -> list[Row]:
             5,
         ),
         Row("Fit: peak GB", f"{megabytes:.0f} MB", "", megabytes / 1000, 1, at_most=True),
+        Row(
+            "NUTS on `Marginal`: smallest ESS a second",
+            f"{nuts_rate:.0f}",
+            f"{peer_rate:.1f}",
+            nuts_rate / peer_rate,
+            10,
+        ),
     ]

@@ -29,7 +29,7 @@ class Row:
         return f"| {self.what} | {self.ours} | {self.peer} | {ratio} | {target} |"
 
 
-def best_times(calls: dict[str, Callable[[], Any]], rounds: int = 30) -> dict[str, float]:
+def best_times(calls: dict[str, Callable[[], Any]], rounds: int = 40) -> dict[str, float]:
     """The least seconds that each call took. Calls take turns, so that noise hits all alike."""
     best = dict.fromkeys(calls, float("inf"))
     for _ in range(rounds):

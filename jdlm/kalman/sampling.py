@@ -13,11 +13,10 @@ from jdlm.kalman.checks import require_length, whole_number
 from jdlm.kalman.dlm import DLM, checked_series, observation_shape, system_of
 from jdlm.kalman.forward import forward
 from jdlm.kalman.linalg import covariance_root, product, scaled_normals
+from jdlm.kalman.normals import standard_normals
 from jdlm.kalman.system import Shock, System
 from jdlm.kalman.varying import Varying, map_time, scan_time
 from jdlm.kalman.wide_prior import needs_split, split_prior
-
-_NORMAL_BLOCKS = 4
 
 
 def sample_states(key: Array, dlm: DLM, y: Any) -> Array:
@@ -39,18 +38,11 @@ def simulate(key: Array, dlm: DLM, T: int) -> tuple[Array, Array]:
     return states, y.reshape(T, *shape)
 
 
-def _standard_normals(key: Array, count: int, dtype: Any) -> Array:
-    """Made in a short loop, which XLA runs as one kernel and cannot repeat inside each consumer."""
-    shape = (-(-count // _NORMAL_BLOCKS),)
-    keys = jax.random.split(key, _NORMAL_BLOCKS)
-    return jax.lax.map(lambda key: jax.random.normal(key, shape, dtype), keys).ravel()[:count]
-
-
 def _draw_noise(key: Array, system: System, T: int, q: int) -> tuple[Array, Shock, Array]:
     """The initial state, the evolution noise, and the observation errors ``(T, q)``."""
     n, r = len(system.m0), len(system.noisy.indices)
     # One call for all: every call to the generator adds to the compile time.
-    normals = _standard_normals(key, T * (r + q) + n, system.m0.dtype)
+    normals = standard_normals(key, T * (r + q) + n, system.m0.dtype)
     for_states, for_errors, for_start = jnp.split(normals, [T * r, T * (r + q)])
     start = system.m0 + product(covariance_root(system.C0), for_start)
     shock = Shock(map_time(covariance_root, system.W), Varying(for_states.reshape(T, r)))
@@ -115,7 +107,9 @@ def _rebuild_path(system: System, y: Array, errors: Array, gains: Array) -> Arra
             mismatch = jnp.where(jnp.isnan(y), 0, y - error - system.observe(f, state))
             return state + gain * mismatch, None
 
-        state, _ = scan_channels(correct, system.advance(state), (system.F, *channels))
+        state = system.advance(state)
+        if system.G.may_explode:
+            state, _ = scan_channels(correct, state, (system.F, *channels))
         return state, state
 
     return scan_time(step, system.m0, (system, *map(Varying, (y, errors, gains))))[1]

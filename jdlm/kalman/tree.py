@@ -72,20 +72,11 @@ def node_count(depth: int, dimensions: int) -> int:
     return sum(2 ** (dimensions * level) for level in range(depth))
 
 
-def _data_message(system: System, y: Array | None, nodes: tuple[int, ...]) -> Message:
-    n, dtype = len(system.m0), system.m0.dtype
-    if y is None:
-        return Message(*(jnp.zeros(shape, dtype) for shape in ((*nodes, n, n), (*nodes, n), ())))
+def _data_message(system: System, y: Array, nodes: tuple[int, ...]) -> Message:
     system, y = as_channels(system, y)
     F = system.full_F() if system.F is None else system.observed.embed(unwrap(system.F), -1)
-    F, seen = jnp.broadcast_to(F, (*y.shape, n)), ~jnp.isnan(y)
-    V, y = jnp.where(seen, jnp.broadcast_to(unwrap(system.V), y.shape), 1), jnp.where(seen, y, 0)
-    weighted = F * jnp.where(seen, 1 / V, 0)[..., None]
-    return Message(
-        (weighted[..., :, None] * F[..., None, :]).sum(axis=1).reshape(*nodes, n, n),
-        (weighted * y[..., None]).sum(axis=1).reshape(*nodes, n),
-        -jnp.where(seen, y**2 / V + jnp.log(2 * jnp.pi * V), 0).sum() / 2,
-    )
+    rows, constant = Message.of_data(F, y, jnp.sqrt(unwrap(system.V)))
+    return Message(rows.reshape(nodes + rows.shape[1:]), constant)
 
 
 class _Link(NamedTuple):
@@ -98,30 +89,33 @@ class _Link(NamedTuple):
 
 def _sweep_up(system: System, y: list[Any], dimensions: int) -> tuple[Array, list[_Link]]:
     system, y = in_common_dtype((system, y))
-    identity, links, below = jnp.diag(jnp.ones_like(system.m0)), [], None
+    identity, links = jnp.diag(jnp.ones_like(system.m0)), []
+    below: list[Message] = []
     for level in reversed(range(len(y))):
         here, nodes = at_time(system, level), (2**level,) * dimensions
-        message = _data_message(here, y[level], nodes)
-        if below is not None:
-            message = Message(
-                message.precision + _sum_of_children(below.precision, dimensions),
-                message.shift + _sum_of_children(below.shift, dimensions),
-                message.constant + below.constant,
-            )
+        parts = below + ([] if y[level] is None else [_data_message(here, y[level], nodes)])
+        nothing = jnp.zeros((*nodes, 1, len(identity) + 1), identity.dtype)
+        message = Message(
+            jnp.concatenate([part.rows for part in parts] or [nothing], axis=-2),
+            sum((part.constant for part in parts), jnp.zeros((), identity.dtype)),
+        )
         G, cov = here.G.apply(identity), here.noisy.embed_square(here.W)
         offset = here.advance(system.m0 if level == 0 else 0 * system.m0)
         if level == 0:
-            G, cov = 0 * G, matmul(matmul(G, system.C0), G.T) + cov
+            cov += matmul(matmul(G, system.C0), G.T)
         message, directions = less_noise(message, covariance_root(cov))
-        below = message.shifted(offset).through(G)
         links.append(_Link(G, offset, directions))
+        if level > 0:
+            below = [_to_parents(message.through(G, offset), dimensions)]
     return message.log_likelihood(offset), links[::-1]
 
 
-def _sum_of_children(x: Array, dimensions: int) -> Array:
-    for axis in range(dimensions):
-        x = x.reshape(*x.shape[:axis], -1, 2, *x.shape[axis + 1 :]).sum(axis=axis + 1)
-    return x
+def _to_parents(message: Message, dimensions: int) -> Message:
+    """Each parent gets the rows of all its children."""
+    side, width = len(message.rows) // 2, message.rows.shape[-1]
+    rows = message.rows.reshape(*(side, 2) * dimensions, -1, width)
+    rows = rows.swapaxes(1, 2) if dimensions == 2 else rows
+    return message._replace(rows=rows.reshape(*(side,) * dimensions, -1, width))
 
 
 def _to_children(x: Array, dimensions: int) -> Array:

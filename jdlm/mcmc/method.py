@@ -24,6 +24,7 @@ _ACCEPTED_PER_DRAW = 1.5
 # multiples of the moves per draw, and at last by NUTS.
 _LEAST_EFFICIENCY = 0.25
 _EFFORTS = (1, 2, 6)
+_NUTS_EFFORTS = (1, 4)
 _FEWEST_JUDGED = 200
 _MOVES_PER_WALK = 5
 _METROPOLIS_WARMUP = 50
@@ -77,8 +78,7 @@ class MCMC:
         seen, attempts = found.cloud.points, []
         for effort in _EFFORTS if found.acceptance >= _LEAST_ACCEPTANCE else ():
             chains = self._by_metropolis(target, found, effort, rng, progress)
-            too_short_to_judge = self.chains * self.draws < _FEWEST_JUDGED
-            if too_short_to_judge or _efficiency(chains) >= _LEAST_EFFICIENCY:
+            if self._is_good_enough(chains):
                 return chains
             attempts.append(chains)
             # The draws pile up just where the proposal was too thin, so refitting mends it.
@@ -140,9 +140,17 @@ class MCMC:
         states = [step.init(start, context) for start in starts]
         if not all(np.isfinite(state.potential_energy) for state in states):
             raise ValueError(IMPOSSIBLE)
-        options = {"warmup": step.warmup, "draws": self.draws}
-        records = run_chains(step, states, context, rng, progress=progress, **options)
-        return Chains(records.position, "NUTS", int(records.diverged.sum()))
+        for thin in _NUTS_EFFORTS:
+            options = {"warmup": math.ceil(step.warmup / thin), "draws": self.draws, "thin": thin}
+            records = run_chains(step, states, context, rng, progress=progress, **options)
+            chains = Chains(records.position, "NUTS", int(records.diverged.sum()))
+            if self._is_good_enough(chains):
+                break
+        return chains
+
+    def _is_good_enough(self, chains: Chains) -> bool:
+        too_short_to_judge = self.chains * self.draws < _FEWEST_JUDGED
+        return too_short_to_judge or _efficiency(chains) >= _LEAST_EFFICIENCY
 
 
 def _compile_metropolis(target: Any, dimension: int) -> None:

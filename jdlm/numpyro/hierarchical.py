@@ -10,7 +10,7 @@ import numpyro
 from jax import Array
 
 from jdlm.kalman.dlm import DLM, from_system, system_of
-from jdlm.kalman.linalg import ldl, matmul
+from jdlm.kalman.linalg import matmul
 from jdlm.kalman.messages import Message, add_noise, less_noise
 from jdlm.kalman.subset import Subset
 from jdlm.kalman.varying import Varying, unwrap
@@ -122,57 +122,38 @@ class Hierarchical(OnComponents):
         )
         dlm, loadings = self._top(model, inputs, len(y))
 
-        # Sums of squares are taken about the data's mean, to keep their digits.
-        centre = jnp.nanmean(y) * ("mean" in self._masks())
-        centre = jnp.nan_to_num(centre) * jnp.eye(x.shape[-1])[0]
-        message = _data_message(x, y - centre[0], sd)
-        message, to_units = less_noise(message, jnp.diag(own._value("unit_sd")))
+        at_units, to_units = less_noise(Message.of_data(x, y, sd), jnp.diag(own._value("unit_sd")))
+        message = at_units
         if design is not None:
-            message = _summed(message, *design)
+            group_of, groups = jnp.repeat(design[0], at_units.rows.shape[2]), len(design[1])
+            message = _pooled(at_units).compressed(group_of, groups)
             message, to_groups = less_noise(message, jnp.diag(own._value("group_sd")))
-        total = Message(message.precision.sum(axis=1), message.shift.sum(axis=1), message.constant)
-        path = _observe(dlm, loadings, centre, total)
+        path = _observe(dlm, loadings, _pooled(message).compressed())
 
         levels = {"top": jax.vmap(matmul)(loadings, path)}
-        above = (levels["top"] - centre[None])[:, None]
+        above = levels["top"][:, None]
         if design is not None:
-            above = add_noise(
-                above, to_groups, standard_normals("group_normals", message.shift.shape)
-            )
-            levels["group"], above = above + centre[None, None], above[:, design[0]]
+            normals = standard_normals("group_normals", (len(y), groups, x.shape[-1]))
+            levels["group"] = add_noise(above, to_groups, normals)
+            above = levels["group"][:, design[0]]
         normals = standard_normals("unit_normals", (*y.shape[:2], x.shape[-1]))
-        levels["unit"] = add_noise(above, to_units, normals) + centre[None, None]
+        levels["unit"] = add_noise(above, to_units, normals)
         signal = (x[:, :, 0] * levels["unit"]).sum(axis=-1)
         return levels | {"states": path, "signal": signal, "observation_sd": sd}
 
 
-def _data_message(x: Array, y: Array, sd: Array) -> Message:
-    seen = ~jnp.isnan(y)
-    x, y = jnp.where(seen[..., None], x, 0) / sd, jnp.where(seen, y, 0) / sd
-    constant = -(jnp.sum(y**2) + seen.sum() * jnp.log(2 * jnp.pi * sd**2)) / 2
-    precision = (x[..., :, None] * x[..., None, :]).sum(axis=2)
-    return Message(precision, (x * y[..., None]).sum(axis=2), constant)
-
-
-def _summed(message: Message, group_of: Array, groups: Array) -> Message:
-    def by_group(part: Array) -> Array:
-        return jax.ops.segment_sum(part.swapaxes(0, 1), group_of, len(groups)).swapaxes(0, 1)
-
-    return Message(by_group(message.precision), by_group(message.shift), message.constant)
-
-
-def _observe(dlm: DLM, loadings: Array, centre: Array, message: Message) -> Array:
-    """The top states, given one pseudo-observation a coefficient that says all the units say."""
-    factor, precisions = jax.vmap(ldl)(message.precision)
-    used = precisions > 0
-    variances = 1 / jnp.where(used, precisions, 1)
-    values = variances * jnp.linalg.solve(factor, message.shift[..., None])[..., 0]
-    left_over = jnp.where(used, values**2 / variances + jnp.log(2 * jnp.pi * variances), 0)
-    numpyro.factor("units", message.constant + left_over.sum() / 2)
-    system = system_of(dlm)._replace(
-        observed=Subset.whole(len(dlm.m0)),
-        F=Varying(matmul(factor.mT, loadings)),
-        V=Varying(variances),
-        observation_offset=Varying(-matmul(factor.mT, centre)),
+def _pooled(message: Message) -> Message:
+    """The rows of all the members of a level together, at each time."""
+    return message._replace(
+        rows=message.rows.reshape(len(message.rows), -1, message.rows.shape[-1])
     )
-    return states("states", from_system(system, scalar=False), jnp.where(used, values, jnp.nan))
+
+
+def _observe(dlm: DLM, loadings: Array, message: Message) -> Array:
+    """The top states, given one pseudo-observation a coefficient that says all the units say."""
+    R, z = message.rows[..., :-1], message.rows[..., -1]
+    numpyro.factor("units", message.constant + z.size * jnp.log(2 * jnp.pi) / 2)
+    system = system_of(dlm)._replace(
+        observed=Subset.whole(len(dlm.m0)), F=Varying(matmul(R, loadings)), V=jnp.ones(z.shape[1])
+    )
+    return states("states", from_system(system, scalar=False), z)

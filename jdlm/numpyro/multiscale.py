@@ -37,18 +37,17 @@ class Multiscale(Image):
         sds = own._value("sd") * own._value("growth") ** jnp.arange(depth)[::-1]
         W = Varying(jnp.where(jnp.arange(depth) > 0, sds**2, 0).reshape(depth, 1, 1))
         sd, one = own._value("observation_sd"), jnp.ones((1, 1))
-        # Working about the prior mean keeps the digits of the sums of squares.
-        dlm = DLM(F=one[0], G=one, V=sd**2, W=W, m0=0 * one[0], C0=variance * one)
+        dlm = DLM(F=one[0], G=one, V=sd**2, W=W, m0=mean[None], C0=variance * one)
         side = 2 ** (depth - 1)
         padding = [(0, side - rows), (0, side - columns if dimensions == 2 else 0)]
-        leaves = jnp.pad(y[..., 0] - mean, padding, constant_values=jnp.nan)
+        leaves = jnp.pad(y[..., 0], padding, constant_values=jnp.nan)
         tree, data = (
             Tree(dlm, dimensions),
             [None] * (depth - 1) + [leaves.reshape((side,) * dimensions)],
         )
         numpyro.factor("y", tree.log_likelihood(data))
         normals = standard_normals("tree_normals", (node_count(depth, dimensions), 1))
-        levels = [mean + x[..., 0] for x in states_from_normals(*tree._arguments(data), normals)]
+        levels = [x[..., 0] for x in states_from_normals(*tree._arguments(data), normals)]
         signal = levels[-1].reshape(side, -1)[:rows, :columns]
         scales = {f"scale_{i}": level for i, level in enumerate(levels)}
         return scales | {"signal": signal, "observation_sd": sd}

@@ -20,6 +20,8 @@ from jdlm.numpyro.priors import BEHIND_THE_SCENES, sample_raw
 from jdlm.numpyro.ready import OnComponents
 from jdlm.numpyro.sites import states
 
+BY_UNIT = "_by_unit"
+
 
 class Panel(OnComponents):
     """Every unit follows ``model`` with states of its own, and borrows strength from the others.
@@ -65,7 +67,7 @@ class Panel(OnComponents):
         values = jax.vmap(lambda free: unknown.constrain(free)[0])(typical[None] + spread * normals)
         one_each = isinstance(unknown.key, tuple) and unknown.shape
         for name, column in zip(unknown.names, values.T if one_each else [values], strict=True):
-            numpyro.deterministic(f"{name}_by_unit", column)
+            numpyro.deterministic(name + BY_UNIT, column)
         return values
 
     def _run(self, y: Any, inputs: tuple[Any, ...], design: Any) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """A ready model as a target for jdlm's own sampler, and what each of its points implies."""
 
 import math
+import threading
 from collections import OrderedDict
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -24,6 +25,8 @@ from jdlm.runtime.randomness import as_key, key_bits
 
 _PRIOR_DRAWS = 101
 _NUMBERS_PER_CELL = 8
+# NumPyro keeps one handler stack for all threads, so only one of them may trace a model at a time.
+_TRACING = threading.RLock()
 
 
 class _FromPoint(Messenger):
@@ -68,13 +71,15 @@ class Target(NamedTuple):
 
     def log_density(self, point: Array) -> Array:
         model = _FromPoint(Integrated(self.problem.run), _reader(point))
-        total = log_density(model, (), {}, {})[0] + model.log_jacobian
+        with _TRACING:
+            total = log_density(model, (), {}, {})[0] + model.log_jacobian
         return jnp.where(jnp.isfinite(total), total, -jnp.inf)
 
 
 def parameters_at(problem: Problem, point: Array) -> Any:
     """The reported parameters, in the model's order."""
-    sites = handlers.trace(_FromPoint(problem.run, _reader(point))).get_trace()
+    with _TRACING:
+        sites = handlers.trace(_FromPoint(problem.run, _reader(point))).get_trace()
     return OrderedDict(
         (name, site["value"])
         for name, site in sites.items()
@@ -88,7 +93,8 @@ def _is_parameter(site: dict[str, Any]) -> bool:
 
 
 def _levels_at(problem: Problem, point: Array, bits: Array) -> dict[str, Array]:
-    return _FromPoint(problem.run, _reader(point), as_key(bits))()
+    with _TRACING:
+        return _FromPoint(problem.run, _reader(point), as_key(bits))()
 
 
 def draw_levels(
@@ -104,12 +110,13 @@ def _prior_quartiles(problem: Problem) -> Array:
     found = [jnp.zeros((3, 0))]
 
     def take(law: Any, size: int) -> Array:
-        draws = law.sample(jax.random.key(len(found)), (_PRIOR_DRAWS,))
-        free = biject_to(law.support).inv(draws).reshape(_PRIOR_DRAWS, size)
+        draws = jax.vmap(law.sample)(jax.random.split(jax.random.key(len(found)), _PRIOR_DRAWS))
+        free = jax.vmap(biject_to(law.support).inv)(draws).reshape(_PRIOR_DRAWS, size)
         found.append(jnp.sort(free, axis=0)[np.array([1, 2, 3]) * (_PRIOR_DRAWS // 4)])
         return found[-1][1]
 
-    _FromPoint(problem.run, take)()
+    with _TRACING:
+        _FromPoint(problem.run, take)()
     return jnp.concatenate(found, axis=1)
 
 

@@ -9,6 +9,7 @@ import pandas as pd
 from jdlm.mcmc.diagnostics import R_HAT_LIMIT, Convergence, convergence
 from jdlm.models.paths import draw_paths
 from jdlm.models.posterior import Posterior, parameter_values
+from jdlm.numpyro.panel import BY_UNIT
 from jdlm.numpyro.ready import Problem
 from jdlm.numpyro.target import draw_levels, parameters_at
 from jdlm.runtime.batches import map_rows
@@ -45,7 +46,8 @@ def panel_draws(problem: Problem, points: np.ndarray, rng: np.random.Generator) 
         states = list(coefficients.values())
         values = draw_levels(problem, flat, rng, lambda levels: levels["states"][:, -1, states])
         draws |= dict(zip(coefficients, values.T, strict=True))
-    return {name: values.reshape(shape + values.shape[1:]) for name, values in draws.items()}
+    names = sorted(draws, key=lambda name: name.endswith(BY_UNIT))
+    return {name: draws[name].reshape(shape + draws[name].shape[1:]) for name in names}
 
 
 def scalar_draws(model: Any, draws: Draws, labels: Callable[[str], Sequence[Any] | None]) -> Draws:

@@ -10,6 +10,7 @@ import pandas as pd
 from jdlm.kalman.checks import whole_number
 from jdlm.mcmc.method import Chains
 from jdlm.numpyro.images import Image
+from jdlm.numpyro.panel import BY_UNIT
 from jdlm.numpyro.ready import Problem, problem_of
 from jdlm.numpyro.target import draw_levels
 from jdlm.runtime.randomness import generator
@@ -124,7 +125,7 @@ class PanelFit(Sampled):
         return PanelForecast(paths, index, grid.frame().iloc[:, columns])
 
     def _element_labels(self, key: str) -> Sequence[Any] | None:
-        return list(self._grid.units) if key.endswith("_by_unit") else None
+        return list(self._grid.units) if key.endswith(BY_UNIT) else None
 
     def _title(self) -> str:
         grid, index = self._grid, self._grid.timeline.index

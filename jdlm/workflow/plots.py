@@ -8,6 +8,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 
 from jdlm.workflow.draws import Draws, statistics
 
@@ -96,6 +97,7 @@ def plot_images(axes: Any, y: pd.DataFrame, signals: np.ndarray) -> np.ndarray:
     for ax, (title, (image, options)) in zip(panels, images.items(), strict=True):
         ax.figure.colorbar(ax.imshow(image, aspect="auto", **options), ax=ax)
         ax.set_title(title, loc="left")
+        ax.locator_params(integer=True)
     return panels
 
 
@@ -153,6 +155,8 @@ def _finish(ax: Axes, index: pd.Index, name: Any, legend: bool = False) -> None:
     elif ax.get_subplotspec() is None or ax.get_subplotspec().is_last_row():  # type: ignore[union-attr]
         unit = "seconds" if isinstance(index, pd.TimedeltaIndex) else "time"
         ax.set_xlabel(unit if index.name is None else str(index.name), parse_math=False)
+    if index.dtype.kind in "iu":
+        ax.xaxis.set_major_locator(MaxNLocator(nbins=6, integer=True, steps=[1, 2, 5, 10]))
     if name is not None:
         ax.set_ylabel(str(name), parse_math=False)
     ax.spines[["top", "right"]].set_visible(False)

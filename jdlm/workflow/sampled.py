@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 _NUMBERS_HELD = 20_000_000
 _FEWEST_DRAWS, _MOST_DRAWS = 200, 2000
 _TOLERATED_DIVERGENCES = 0.01
-_ROWS_SHOWN = 60
+_ROWS_SHOWN = 40
 
 
 class Sampled(ABC):
@@ -71,24 +71,24 @@ class Sampled(ABC):
         return inference_data(self.draws, self.y, self._element_labels, None)
 
     def plot_draws(self, ax: "Sequence[Axes] | None" = None) -> np.ndarray:
-        """A histogram for each row of ``summary()``, up to 60, outlined by chain."""
+        """A histogram for each row of ``summary()``, up to 40, outlined by chain."""
         from jdlm.workflow.plots import plot_histograms
 
         return plot_histograms(ax, dict(islice(self._scalars().items(), _ROWS_SHOWN)))
 
     def __repr__(self) -> str:
         table = self._shown_summary()
-        return "\n".join(
-            self._heading() + ([table.to_string(max_rows=_ROWS_SHOWN)] if len(table) else [])
-        )
+        return "\n".join(self._heading() + ([table.to_string()] if len(table) else []))
 
     def _repr_html_(self) -> str:
         heading = "<br>".join(map(escape, self._heading()))
-        return f"<p>{heading}</p>{self._shown_summary().to_html(max_rows=_ROWS_SHOWN)}"
+        return f"<p>{heading}</p>{self._shown_summary().to_html()}"
 
     def _heading(self) -> list[str]:
         (chains, draws, _), problem = self._chains.points.shape, self._warning()
         sampler = f"{self.sampler}; {chains} chains of {draws} draws; 90% intervals"
+        if (rows := len(self._convergence)) > _ROWS_SHOWN:
+            sampler += f"; the first {_ROWS_SHOWN} of {rows} rows of summary()"
         return [self._title(), sampler, *([f"Warning: {problem}"] if problem else [])]
 
     @abstractmethod
@@ -100,7 +100,7 @@ class Sampled(ABC):
 
     def _shown_summary(self) -> pd.DataFrame:
         formats = {"ess": "{:.0f}", "r_hat": "{:.3f}"}
-        summary = self.summary().rename_axis(None)
+        summary = self.summary().rename_axis(None).head(_ROWS_SHOWN)
         return summary.apply(lambda column: column.map(formats.get(column.name, "{:.4g}").format))
 
     def _warning(self) -> str | None:

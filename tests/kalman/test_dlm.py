@@ -7,9 +7,11 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import stats
 
 import jdlm
 from jdlm.kalman.linalg import covariance_root
+from jdlm.kalman.normals import box_muller, standard_normals
 from tests.support.compare import assert_close
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -78,6 +80,13 @@ def test_replace_keeps_the_structure_of_the_rest():
     replaced, y = build(1.0).replace(V=4.0), np.arange(9.0)
     assert jax.tree.structure(replaced) == jax.tree.structure(build(2.0))
     assert jdlm.log_likelihood(replaced, y) == jdlm.log_likelihood(build(2.0), y)
+
+
+def test_normals_are_box_and_mullers():
+    u = np.random.default_rng(0).random((2, 1000))
+    radius, angle = np.sqrt(-2 * np.log(1 - u[0])), 2 * np.pi * (u[1] - 0.5)
+    assert_close(np.array(box_muller(u)), radius * np.array([np.cos(angle), np.sin(angle)]), 1e-14)
+    assert stats.kstest(standard_normals(jax.random.key(0), 100_001, float), "norm").pvalue > 1e-3
 
 
 @given(seed=st.integers(0, 10**6), rank=st.integers(0, 6), decades=st.integers(0, 12))

@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+from scipy import stats
 from scipy.linalg import sqrtm
 
 import jdlm
@@ -51,6 +52,13 @@ def test_likelihood_smoother_and_draws(dimensions, kind):
         jax.random.split(jax.random.key(0), 10_000)
     )
     assert gaussian_z(np.hstack([level.reshape(10_000, -1) for level in draws]), mean, cov) < 4.5
+
+
+@pytest.mark.parametrize("V", [1e-20, 1e-200])
+def test_tiny_errors_lose_no_digits(V):
+    y, dlm = np.array([103.0, 101.5]), jdlm.DLM([1], [[1]], V, [[1]], [100], [[1]])
+    expected = stats.multivariate_normal([100, 100], 2 + np.eye(2)).logpdf(y)
+    assert_close(Tree(dlm, 1).log_likelihood([None, y]), expected, 1e-12)
 
 
 def test_mistakes_are_named():

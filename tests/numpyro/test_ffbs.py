@@ -6,7 +6,6 @@ import sys
 from pathlib import Path
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
@@ -96,13 +95,12 @@ def test_geweke(make):
     assert geweke_z(make(states_model, **FIXED_STEPS), states_model, Y.shape, observed) < 4
 
 
-def test_geweke_catches_filtered_draws(monkeypatch):
-    def from_the_filter(key, dlm, y):
-        mean, cov = jdlm.filter_states(dlm, y)
-        return mean + jnp.sqrt(cov[..., 0]) * jax.random.normal(key, mean.shape)
+def test_geweke_catches_draws_that_are_too_wide(monkeypatch):
+    def too_wide(key, dlm, y):
+        return 1.1 * jdlm.sample_states(key, dlm, y) - 0.1 * jdlm.smooth_states(dlm, y).mean
 
-    monkeypatch.setattr(sites, "sample_states", from_the_filter)
-    assert geweke_z(centred(states_model, **FIXED_STEPS), states_model, Y.shape, observed, 300) > 4
+    monkeypatch.setattr(sites, "sample_states", too_wide)
+    assert geweke_z(centred(states_model, **FIXED_STEPS), states_model, Y.shape, observed) > 4
 
 
 def seasonal_dlm():
@@ -153,7 +151,7 @@ def test_collapsing_cures_slow_mixing_of_a_small_variance():
     y = np.random.default_rng(0).normal(size=200)
 
     def model():
-        states("theta", level_dlm(numpyro.sample("sd", dist.HalfNormal(jnp.ones(2)))), y)
+        states("theta", level_dlm(numpyro.sample("sd", dist.HalfNormal().expand([2]))), y)
 
     slow, fast = (run(make(model), draws=2000)["sd"][None, :, 1] for make in (centred, collapsed))
     assert effective_sample_size(fast) > 10 * effective_sample_size(slow)
