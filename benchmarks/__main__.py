@@ -1,4 +1,4 @@
-"""``python -m benchmarks [kernels] [fit] [hierarchies]``: print each measurement beside its target."""
+"""``python -m benchmarks [kernels] [fit] [hierarchies]``: print each figure and its target."""
 
 import platform
 import sys

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import jax
 import numpy as np
 import numpyro
 
@@ -31,7 +32,8 @@ def export(model: Any, y: Any = None, X: Any = None, *, states: bool = False) ->
     function is ``f(y)``, ``collapsed(f)`` is its kernel, and its levels are deterministic sites.
     """
     if isinstance(model, Ready):
-        return partial(_run_ready, bind_arrays(model, y, X))
+        problem = bind_arrays(model, y, X)
+        return partial(_run_ready, problem._replace(model=_with_plain_numbers(problem.model)))
     model = as_model(model)
     if y is not None:
         values = np.asarray(observations(y, ()), float)
@@ -42,7 +44,12 @@ def export(model: Any, y: Any = None, X: Any = None, *, states: bool = False) ->
             f"The default priors of {', '.join(unset)} take their scale from the data. "
             "Pass it, as export(model, y), or give them priors."
         )
-    return partial(_run, model, states, X, None if y is None else len(y))
+    return partial(_run, _with_plain_numbers(model), states, X, None if y is None else len(y))
+
+
+def _with_plain_numbers(model: Any) -> Any:
+    """NumPyro's Gibbs takes a support with an array for a bound to depend on other sites."""
+    return jax.tree.map(lambda x: x if is_traced(x) or np.ndim(x) else np.asarray(x).item(), model)
 
 
 def _times_of(y: Any) -> Times:

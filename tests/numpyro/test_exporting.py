@@ -45,6 +45,18 @@ def test_a_model_with_all_its_priors_needs_no_data(fit):
         export(jdlm.Model(jdlm.Level(), jdlm.Normal(1)))
 
 
+@pytest.mark.parametrize("ready", [False, True])
+def test_default_priors_suit_the_gibbs_kernels(fit, ready):
+    y = Y.to_numpy()
+    model = (
+        export(jdlm.numpyro.Panel(jdlm.Level()), y)
+        if ready
+        else export(fit.model, X=X, states=True)
+    )
+    state = jax.eval_shape(lambda key: collapsed(model).init(key, 0, None, (y,), {}), KEY)
+    assert {"observation_sd", "states"} < set(state.z)
+
+
 def test_arviz_gets_names_and_dates(fit):
     data = fit.to_arviz(states=True)
     np.testing.assert_array_equal(data.posterior["x"], fit.draws["x"])

@@ -199,7 +199,8 @@ import jdlm
 from tests.support.local_level import Y, states_model as model
 kernel = Gibbs([(jdlm.numpyro.FFBS(model), ["theta"]), (NUTS(model), None)])
 method = jax.vmap if sys.argv[1] == "vectorised" else sys.argv[1]
-mcmc = MCMC(kernel, num_warmup=200, num_samples=2000, num_chains=4, chain_method=method, progress_bar=False)
+chains = {"num_chains": 4, "chain_method": method}
+mcmc = MCMC(kernel, num_warmup=200, num_samples=2000, progress_bar=False, **chains)
 mcmc.run(jax.random.key(0), Y)
 np.save(sys.argv[2], mcmc.get_samples(group_by_chain=True)["sd"])
 """
