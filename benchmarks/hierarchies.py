@@ -65,7 +65,7 @@ def collapsing_gain() -> Row:
 
 def measure() -> list[Row]:
     with jax.enable_x64(True):
-        large, small = best_times({"large": sweep(1000), "small": sweep(100)}, rounds=8).values()
+        large, small = best_times({"large": sweep(1000), "small": sweep(100)}, rounds=5).values()
         gain = collapsing_gain()
     what, shown = "Hierarchical sweep, 1,000 units against 100", "{:.0f} ms".format
     _, megabytes = with_peak_memory(QUAD_TREE)

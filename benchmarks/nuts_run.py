@@ -1,6 +1,6 @@
 """One NUTS chain for ``fit.py``, on dynamax's Kalman filter or on ``jdlm.numpyro.Marginal``.
 
-The dynamax run does not import jdlm.
+Each run imports its own library alone.
 """
 
 import json
@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from dynamax.linear_gaussian_ssm import lgssm_filter
-from dynamax.linear_gaussian_ssm.inference import make_lgssm_params
 from numpyro.infer import MCMC, NUTS
 
 if sys.argv[2] == "jdlm":
     import jdlm
+else:
+    from dynamax.linear_gaussian_ssm.inference import lgssm_filter, make_lgssm_params
 
 jax.config.update("jax_enable_x64", True)
 problem = dict(np.load(sys.argv[1]))

@@ -29,12 +29,12 @@ class Row:
         return f"| {self.what} | {self.ours} | {self.peer} | {ratio} | {target} |"
 
 
-def best_times(calls: dict[str, Callable[[], Any]], rounds: int = 40) -> dict[str, float]:
+def best_times(calls: dict[str, Callable[[], Any]], rounds: int = 60) -> dict[str, float]:
     """The least seconds that each call took. Calls take turns, so that noise hits all alike."""
     best = dict.fromkeys(calls, float("inf"))
     for _ in range(rounds):
         for name, call in calls.items():
-            for _ in range(3):
+            for _ in range(5):
                 began = time.perf_counter()
                 jax.block_until_ready(call())
                 best[name] = min(best[name], time.perf_counter() - began)

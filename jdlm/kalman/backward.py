@@ -69,4 +69,6 @@ def backward(
         return earlier, keep(system, Pulls(filtered, errors, predicted))
 
     last = Pull(jnp.zeros_like(system.m0), jnp.zeros_like(system.C0) if information else None)
-    return scan_time(step, last, (system, *map(Varying, innovations)), reverse=True)
+    return scan_time(
+        step, last, (system, *map(Varying, innovations)), reverse=True, light=not information
+    )

@@ -112,4 +112,4 @@ def _rebuild_path(system: System, y: Array, errors: Array, gains: Array) -> Arra
             state, _ = scan_channels(correct, state, (system.F, *channels))
         return state, state
 
-    return scan_time(step, system.m0, (system, *map(Varying, (y, errors, gains))))[1]
+    return scan_time(step, system.m0, (system, *map(Varying, (y, errors, gains))), light=True)[1]

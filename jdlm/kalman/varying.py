@@ -42,14 +42,23 @@ def at_time(tree: Tree, row: int) -> Tree:
 
 
 def scan_time(
-    step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, tree: Any, *, reverse: bool = False
+    step: Callable[[Any, Any], tuple[Any, Any]],
+    carry: Any,
+    tree: Any,
+    *,
+    reverse: bool = False,
+    light: bool = False,
 ) -> tuple[Any, Any]:
-    """``lax.scan`` whose step sees ``tree`` with each ``Varying`` replaced by its current row."""
+    """``lax.scan`` whose step sees ``tree`` with each ``Varying`` replaced by its current row.
+
+    A ``light`` step, of O(n) work, is written out twice, since copying its carry would show.
+    """
     return jax.lax.scan(
         lambda state, rows: step(state, _at_one_time(tree, rows)),
         carry,
         varying_arrays(tree),
         reverse=reverse,
+        unroll=2 if light else 1,
     )
 
 

@@ -5,7 +5,9 @@ Before jaxlib 0.12 that threshold is 1 KB, which makes a Kalman filter 3 to 6 ti
 """
 
 import os
+import warnings
 
+import jax
 import jaxlib.version
 
 OPT_OUT = "JDLM_KEEP_XLA_FLAGS"
@@ -26,8 +28,28 @@ def with_loop_fusion(flags: str) -> str:
     return f"{head}{found}{quote}{option},{tail[len(quote) :]}"
 
 
+def _backend_has_started() -> bool:
+    """JAX has no public query for this, but it refuses a new device count once it has."""
+    count = jax.config.values["jax_num_cpu_devices"]
+    try:
+        jax.config.update("jax_num_cpu_devices", abs(count) + 1)
+    except RuntimeError:
+        return True
+    jax.config.update("jax_num_cpu_devices", count)
+    return False
+
+
 def enable_loop_fusion() -> None:
     """Set the flag. XLA reads it once, when JAX first computes something."""
     version = tuple(int(part) for part in jaxlib.version.__version__.split(".")[:2])
-    if version < (0, 12) and os.environ.get(OPT_OUT, "0") in ("", "0"):
-        os.environ["XLA_FLAGS"] = with_loop_fusion(os.environ.get("XLA_FLAGS", ""))
+    flags = os.environ.get("XLA_FLAGS", "")
+    if version >= (0, 12) or _THRESHOLD in flags or os.environ.get(OPT_OUT, "0") not in ("", "0"):
+        return
+    os.environ["XLA_FLAGS"] = with_loop_fusion(flags)
+    if _backend_has_started() and jax.default_backend() == "cpu":
+        warnings.warn(
+            "JAX had already started when jdlm was imported, so on this jaxlib its filters will "
+            "run 3 to 6 times slower. Import jdlm before anything that computes with JAX, or "
+            f"upgrade to JAX 0.12. {OPT_OUT}=1 silences this.",
+            stacklevel=2,
+        )

@@ -2,9 +2,11 @@ import os
 import subprocess
 import sys
 
+import jax
 import jaxlib.version
 import pytest
 
+from jdlm.runtime import xla_flags
 from jdlm.runtime.xla_flags import OPT_OUT, enable_loop_fusion, with_loop_fusion
 
 OURS, EXTRA = "xla_cpu_small_while_loop_byte_threshold=1000000", "--xla_backend_extra_options="
@@ -30,10 +32,20 @@ def test_the_users_flags_are_kept(given, expected):
 )
 def test_the_flag_is_set_only_where_needed(version, opt_out, is_set, monkeypatch):
     monkeypatch.setattr(jaxlib.version, "__version__", version)
+    monkeypatch.setattr(xla_flags, "_backend_has_started", lambda: False)
     monkeypatch.setenv(OPT_OUT, opt_out)
     monkeypatch.setenv("XLA_FLAGS", "")
     enable_loop_fusion()
     assert (OURS in os.environ["XLA_FLAGS"]) == is_set
+
+
+def test_a_late_import_says_what_it_costs(monkeypatch):
+    monkeypatch.setattr(jaxlib.version, "__version__", "0.10.2")
+    monkeypatch.setenv("XLA_FLAGS", "")
+    monkeypatch.delenv(OPT_OUT, raising=False)
+    jax.numpy.ones(1)
+    with pytest.warns(UserWarning, match="Import jdlm before"):
+        enable_loop_fusion()
 
 
 def test_importing_changes_no_setting_and_starts_no_backend():
