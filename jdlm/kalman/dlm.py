@@ -147,6 +147,8 @@ def observation_shape(dlm: DLM) -> tuple[int, ...]:
 
 
 def checked_series(dlm: DLM, y: Any) -> Any:
+    if system_of(dlm).m0.ndim > 1:
+        raise ValueError("This is a batch of DLMs. Apply the function to it with jax.vmap.")
     return observations(y, observation_shape(dlm))
 
 
@@ -185,6 +187,8 @@ def _checked(given: dict[str, Any]) -> dict[str, Any]:
 def _on_device(value: Any, shape: tuple[int, ...] | None) -> Any:
     """``value`` as a JAX array, broadcast at each time to ``shape`` if one is given."""
     array = jnp.asarray(unwrap(value))
+    # Whole numbers become weakly typed floats, which take on the precision of the other arrays.
+    array = array if jnp.issubdtype(array.dtype, jnp.floating) else array * 1.0
     if shape is not None:
         time = array.shape[:1] if is_varying(value) else ()
         padding = (1,) * (len(shape) - len(step_shape(value)))

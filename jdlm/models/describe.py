@@ -9,6 +9,7 @@ from numpyro.distributions import (
     Distribution,
     ExpandedDistribution,
     LeftTruncatedDistribution,
+    TransformedDistribution,
     TwoSidedTruncatedDistribution,
 )
 
@@ -23,10 +24,13 @@ def describe(value: Any) -> str:
     if isinstance(value, LeftTruncatedDistribution | TwoSidedTruncatedDistribution):
         high = f" and below {describe(value.high)}" if hasattr(value, "high") else ""
         return f"{describe(value.base_dist)} above {describe(value.low)}{high}"
+    if type(value) is TransformedDistribution:
+        steps = ", ".join(type(transform).__name__ for transform in value.transforms)
+        return f"{describe(value.base_dist)} through {steps}"
     if isinstance(value, Distribution):
         names = inspect.signature(type(value).__init__).parameters
         held = [name for name in names if vars(value).get(name) is not None]
-        held = held or [name for name in names if name in value.arg_constraints]
+        held = held or [name for name in names if name != "validate_args" and hasattr(value, name)]
         arguments = ", ".join(f"{name}={describe(getattr(value, name))}" for name in held)
         return f"{type(value).__name__}({arguments})"
     if isinstance(value, Varying):

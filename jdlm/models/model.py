@@ -14,7 +14,7 @@ from jdlm.models.component import Component
 from jdlm.models.families import Family, Normal
 from jdlm.models.immutable import Immutable
 from jdlm.models.part import Part
-from jdlm.models.unknowns import Unknown, unknowns_of
+from jdlm.models.unknowns import Unknown, priors_by_name, unknowns_of
 
 _assemble = jax.jit(assemble)
 
@@ -117,6 +117,9 @@ class Model(Immutable):
         """Each component with its label and the index of its first state."""
         starts = first_states(self.components)[:-1]
         return list(zip(self._labels(), self.components, starts, strict=True))
+
+    def _priors(self) -> dict[str, Any]:
+        return priors_by_name(self._unknowns())
 
     def _initials(self) -> dict[str, Any]:
         return {label: component.initial for label, component, _ in self._placed()}

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from numpyro.distributions import HalfNormal
 from numpyro.distributions.transforms import biject_to
 
 from jdlm.models.parameters import Parameter, Variance, distribution_of, is_unknown
@@ -63,3 +64,14 @@ def unknowns_of(owner: int, label: str, part: Part) -> list[Unknown]:
         key = part._key(label, parameter.field)
         found += [Unknown(owner, parameter, i, key, e) for i, e in entries if is_unknown(e)]
     return found
+
+
+def priors_by_name(unknowns: list[Unknown]) -> dict[str, Any]:
+    priors = {}
+    for unknown in unknowns:
+        prior = unknown.prior
+        # A default prior on several named columns holds a scale for each.
+        split = isinstance(unknown.key, tuple) and isinstance(prior, HalfNormal) and prior.shape()
+        for index, name in enumerate(unknown.names):
+            priors[name] = HalfNormal(prior.scale[index]) if split else prior
+    return priors

@@ -12,7 +12,7 @@ from jdlm.models.model import Model, as_model
 from jdlm.models.part import Part
 from jdlm.models.regressors import Transfer
 from jdlm.models.scales import Scales
-from jdlm.models.unknowns import Unknown, unknowns_of
+from jdlm.models.unknowns import Unknown, priors_by_name, unknowns_of
 
 
 class Times(NamedTuple):
@@ -43,6 +43,9 @@ class Ready(Part, ABC):
 
     def _columns(self) -> list[Any]:
         return self._shared._columns() if self._shared else []
+
+    def _priors(self) -> dict[str, Any]:
+        return priors_by_name(self._unknowns())
 
     def _initials(self) -> dict[str, Any]:
         return self._shared._initials() if self._shared else {}

@@ -68,6 +68,10 @@ class ReducedRank(OnComponents):
         size = 1 if self.rank else np.sqrt(np.mean(self.sites.rows**2))
         return (scales.spread if field == "surface_sd" else scales.step) / size
 
+    def _priors(self) -> dict[str, Any]:
+        learned = isinstance(self.propagator, dist.Distribution)
+        return super()._priors() | ({"propagator": self.propagator} if learned else {})
+
     def _design(self, units: list[Any]) -> np.ndarray:
         rows, knots = self.sites.at(units), np.asarray(self._knots)
         if self.rank is None:

@@ -19,7 +19,7 @@ from jdlm.models.search_plan import SearchPlan, search_plan
 from jdlm.numpyro.ready import Ready, problem_of, with_default_scales
 from jdlm.numpyro.target import Target, search_plan_of
 from jdlm.runtime.randomness import generator
-from jdlm.workflow.draws import named_draws, panel_draws
+from jdlm.workflow.draws import Draws, named_draws, panel_draws
 from jdlm.workflow.panel_result import PanelFit
 from jdlm.workflow.panels import read_panel, regressor_grids
 from jdlm.workflow.regressors import past_regressors
@@ -65,6 +65,7 @@ def fit(
             result: Fit | PanelFit = _fit_panel(model, y, X, sample, rng)
         else:
             result = _fit_series(as_model(model), y, X, sample, rng, cautious=method is None)
+    _require_some_noise(result.draws)
     if problem := result._warning():
         warnings.warn(problem, ConvergenceWarning, stacklevel=2)
     return result
@@ -104,6 +105,16 @@ def _fit_panel(model: Ready, y: Any, X: Any, sample: Sample, rng: np.random.Gene
     )
     chains = sample(Target(problem), search_plan_of(problem))
     return PanelFit(problem, grid, regressors, chains, panel_draws(problem, chains.points, rng))
+
+
+def _require_some_noise(draws: Draws) -> None:
+    """An exact fit has no posterior: its chains run towards zero until the numbers underflow."""
+    for name, values in draws.items():
+        if name.endswith("_sd") and 0 < np.median(values) < np.finfo(float).tiny ** 0.25:
+            raise ValueError(
+                f"The model fits y exactly, with no variation left over, so {name} falls to zero. "
+                "Fix observation_sd, or give it a prior that stays above zero."
+            )
 
 
 def _require_distinct_names(model: Model) -> None:

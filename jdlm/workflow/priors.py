@@ -3,9 +3,6 @@
 from html import escape
 from typing import Any
 
-import numpy as np
-import numpyro.distributions as dist
-
 from jdlm.models.describe import describe
 
 
@@ -20,11 +17,7 @@ class Priors(dict[str, Any]):
 
     @classmethod
     def of(cls, model: Any) -> "Priors":
-        priors = cls()
-        for unknown in model._unknowns():
-            for index, name in enumerate(unknown.names):
-                split = isinstance(unknown.key, tuple)
-                priors[name] = _element(unknown.prior, index) if split else unknown.prior
+        priors = cls(model._priors())
         priors.initial = model._initials()
         return priors
 
@@ -39,10 +32,3 @@ class Priors(dict[str, Any]):
 
     def _repr_html_(self) -> str:
         return f"<pre>{escape(repr(self))}</pre>"
-
-
-def _element(prior: Any, index: int) -> Any:
-    """One column's share of a default prior, which holds a scale for each; others as given."""
-    if isinstance(prior, dist.HalfNormal) and prior.batch_shape and np.ndim(prior.scale):
-        return dist.HalfNormal(prior.scale[index])
-    return prior

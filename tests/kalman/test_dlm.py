@@ -65,6 +65,18 @@ def test_a_model_is_not_a_dlm():
         jdlm.log_likelihood(jdlm.Level(1.0), [1.0])
 
 
+def test_a_batch_needs_vmap():
+    batch = jax.vmap(lambda V: jdlm.DLM(**GOOD | {"V": V}))(np.ones(3))
+    with pytest.raises(ValueError, match="batch of DLMs"):
+        jdlm.log_likelihood(batch, [1.0])
+
+
+def test_whole_numbers_take_the_precision_of_the_data():
+    dlm, y = jdlm.DLM([1], [[1]], 1, [[1]], [0], [[1]]), np.ones(1, np.float32)
+    assert jdlm.log_likelihood(dlm, y).dtype == np.float32
+    assert jax.grad(jdlm.log_likelihood)(dlm, y).m0 == pytest.approx(1 / 3)
+
+
 def test_arrays_read_back_and_survive_pickle():
     given = GOOD | {"V": jdlm.Varying(np.arange(3.0)), "observation_offset": 2.0}
     dlm = pickle.loads(pickle.dumps(jdlm.DLM(**given)))

@@ -178,6 +178,9 @@ def test_weekdays_stay_in_phase_across_an_absent_week():
 def test_series_with_little_or_no_noise():
     with pytest.raises(ValueError, match="no variation"):
         jdlm.fit(Trend(), [5.0] * 200)
+    half = dist.HalfNormal(1.0)
+    with pytest.raises(ValueError, match="fits y exactly, with no variation"):
+        jdlm.fit(Model(Level(half, initial=dist.Normal(0.0, 10.0)), Normal(half)), [5.0] * 30)
     almost = jdlm.fit(Trend(), [5.0] * 100 + [6.0] + [5.0] * 99)
     assert abs(almost.forecast(5).to_frame()["mean"] - 5).max() < 0.05
     line = jdlm.fit(Trend(), np.arange(200.0))
