@@ -6,21 +6,32 @@ from jdlm.runtime.xla_flags import enable_loop_fusion
 enable_loop_fusion()
 
 from jdlm import datasets, numpyro
+from jdlm.approximate.expansions import Laplace, Lindley, NormalApproximation
+from jdlm.approximate.grid import Grid
+from jdlm.approximate.least_squares import LeastSquares
+from jdlm.approximate.point import MAP, MaximumLikelihood
+from jdlm.approximate.quadrature import Quadrature
+from jdlm.approximate.resampling import SIR, Rejection
 from jdlm.kalman.dlm import DLM
 from jdlm.kalman.likelihood import log_likelihood
 from jdlm.kalman.moments import filter_states, forecast_moments, smooth_states
 from jdlm.kalman.sampling import sample_states, simulate
 from jdlm.kalman.varying import Varying
+from jdlm.mcmc.augmentation import DataAugmentation
 from jdlm.mcmc.diagnostics import ConvergenceWarning
+from jdlm.mcmc.gibbs import Gibbs
 from jdlm.mcmc.method import MCMC
 from jdlm.models.custom import Custom
 from jdlm.models.families import Normal
+from jdlm.models.initial import Diffuse
+from jdlm.models.lagged import DriftingAR, ExchangeableAR
 from jdlm.models.model import Model
 from jdlm.models.parameters import Variance
 from jdlm.models.regressors import Regression, Step, Transfer
 from jdlm.models.seasonals import Fourier, Seasonal
 from jdlm.models.stationary import ARMA, Cycle
 from jdlm.models.trends import Level, Polynomial, Trend
+from jdlm.workflow.comparison import compare
 from jdlm.workflow.fitting import fit
 from jdlm.workflow.forecast import Forecast
 from jdlm.workflow.panel_forecast import PanelForecast
@@ -32,26 +43,42 @@ __version__ = "0.1.0"
 __all__ = [
     "ARMA",
     "DLM",
+    "MAP",
     "MCMC",
+    "SIR",
     "ConvergenceWarning",
     "Custom",
     "Cycle",
+    "DataAugmentation",
+    "Diffuse",
+    "DriftingAR",
+    "ExchangeableAR",
     "Fit",
     "Forecast",
     "Fourier",
+    "Gibbs",
+    "Grid",
+    "Laplace",
+    "LeastSquares",
     "Level",
+    "Lindley",
+    "MaximumLikelihood",
     "Model",
     "Normal",
+    "NormalApproximation",
     "PanelFit",
     "PanelForecast",
     "Polynomial",
+    "Quadrature",
     "Regression",
+    "Rejection",
     "Seasonal",
     "Step",
     "Transfer",
     "Trend",
     "Variance",
     "Varying",
+    "compare",
     "datasets",
     "filter_states",
     "fit",

@@ -5,6 +5,7 @@ that a whole transition needs a single concatenation.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
@@ -20,6 +21,11 @@ class Block(ABC):
     size: int = field(metadata={"static": True})
     # Set when the last piece of `apply` only copies states, from this many places earlier.
     copy_lag: ClassVar[int | None] = None
+
+    @property
+    def may_explode(self) -> bool:
+        """Whether it can have an eigenvalue outside the unit circle."""
+        return False
 
     @abstractmethod
     def apply(self, x: Array) -> list[Array]:
@@ -48,6 +54,10 @@ class Scaling(Block):
     """A multiple of the identity."""
 
     factor: Array
+
+    @property
+    def may_explode(self) -> bool:
+        return True
 
     def apply(self, x: Array) -> list[Array]:
         return [self.factor * x]
@@ -115,8 +125,33 @@ class Dense(Block):
 
     matrix: Any
 
+    @property
+    def may_explode(self) -> bool:
+        return True
+
     def apply(self, x: Array) -> list[Array]:
         return [product(self.matrix, x)]
 
     def apply_transpose(self, x: Array) -> list[Array]:
         return [product(self.matrix.T, x)]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Repeated(Block):
+    """``block ⊗ I``: the same block for several series, whose states lie side by side."""
+
+    block: Block
+
+    @property
+    def may_explode(self) -> bool:
+        return self.block.may_explode
+
+    def _applied(self, product: Callable[[Array], list[Array]], x: Array) -> list[Array]:
+        return [jnp.concatenate(product(x.reshape(self.block.size, -1))).reshape(x.shape)]
+
+    def apply(self, x: Array) -> list[Array]:
+        return self._applied(self.block.apply, x)
+
+    def apply_transpose(self, x: Array) -> list[Array]:
+        return self._applied(self.block.apply_transpose, x)

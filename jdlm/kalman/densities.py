@@ -44,6 +44,13 @@ def _among_seen(V: Array, seen: Array) -> Array:
     return jnp.where(seen if V.ndim == 1 else seen[:, None] & seen[None, :], V, 0)
 
 
+def log_density_of_seen(y: Array, mean: Array, cov: Array, size: Any = None) -> Array:
+    """The normal log density of the values of ``y`` that are not NaN."""
+    seen = ~jnp.isnan(y)
+    size = jax.lax.stop_gradient(abs(mean).max()) if size is None else size
+    return _log_density(_whitening(_among_seen(cov, seen)), jnp.where(seen, y - mean, 0), size)
+
+
 @jax.jit
 def path_log_density(system: System, states: Array) -> Array:
     """``log p(θ_1, ..., θ_T)``, with the state at time 0 integrated out."""
@@ -72,9 +79,7 @@ def observation_log_density(system: System, states: Array, y: Array) -> Array:
     size = jax.lax.stop_gradient(jnp.maximum(abs(states).max(), abs(jnp.nan_to_num(y)).max()))
 
     def at(system: System, state: Array, y: Array) -> Array:
-        seen = ~jnp.isnan(y)
-        error = jnp.where(seen, y - system.signal(state), 0)
-        return _log_density(_whitening(_among_seen(system.V, seen)), error, size)
+        return log_density_of_seen(y, system.signal(state), system.V, size)
 
     return map_time(at, system, Varying(states), Varying(y)).array.sum()
 

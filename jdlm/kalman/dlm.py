@@ -34,6 +34,7 @@ class DLM:
     series has ``F (n,)`` and a scalar ``V``. A series of ``q``-vectors has ``F (q, n)`` and
     ``V (q, q)``, or ``V (q,)`` for independent errors, which is faster. ``V``, ``W`` and ``C0``
     may be singular. Wrap any array but ``m0`` and ``C0`` in ``Varying`` to let it change.
+    ``diffuse`` lists the indices of any states whose prior is flat, whatever ``m0`` and ``C0`` say.
 
     ``G`` is dense here, at O(n³) a step. ``Model.to_dlm`` keeps its structure, at O(n²).
     """
@@ -52,6 +53,8 @@ class DLM:
         C0: Any,
         observation_offset: Any = None,
         state_offset: Any = None,
+        *,
+        diffuse: Any = (),
     ) -> None:
         given = zip(_FIELDS, (F, G, V, W, m0, C0, observation_offset, state_offset), strict=True)
         arrays = _checked({k: v for k, v in given if v is not None or "offset" not in k})
@@ -63,6 +66,7 @@ class DLM:
             shapes["V"] = (1,)
         arrays = {name: _on_device(value, shapes.get(name)) for name, value in arrays.items()}
         arrays["G"] = Transition((Dense(n, arrays["G"]),))
+        arrays["diffuse"] = _diffuse_states(diffuse, n)
         self._system = System(observed=Subset.whole(n), noisy=Subset.whole(n), **arrays)
 
     def tree_flatten(self) -> tuple[tuple[System], bool]:
@@ -76,7 +80,7 @@ class DLM:
 
     def replace(self, **changes: Any) -> "DLM":
         """A copy with some arrays changed. What is not changed keeps its structure."""
-        new = DLM(**({name: getattr(self, name) for name in _FIELDS} | changes))
+        new = DLM(**({name: getattr(self, name) for name in (*_FIELDS, "diffuse")} | changes))
         if new.m0.shape != self.m0.shape:
             return new
         structure = {"F": ("F", "observed"), "G": ("G",), "W": ("W", "noisy")}
@@ -121,6 +125,10 @@ class DLM:
     def state_offset(self) -> Any:
         return self._system.state_offset
 
+    @property
+    def diffuse(self) -> tuple[int, ...]:
+        return self._system.diffuse.indices if self._system.diffuse else ()
+
     def __repr__(self) -> str:
         varying = [name for name in _FIELDS if varying_arrays(getattr(self._system, name))]
         parts = [f"{self._system.G.size} states", f"{'scalar' if self._scalar else 'vector'} y"]
@@ -150,6 +158,23 @@ def checked_series(dlm: DLM, y: Any) -> Any:
     if system_of(dlm).m0.ndim > 1:
         raise ValueError("This is a batch of DLMs. Apply the function to it with jax.vmap.")
     return observations(y, observation_shape(dlm))
+
+
+def require_proper(dlm: DLM, action: str) -> None:
+    if system_of(dlm).diffuse:
+        raise ValueError(
+            f"{action} needs a proper prior, but the states {list(dlm.diffuse)} start diffuse. "
+            "Give them a Normal initial=."
+        )
+
+
+def _diffuse_states(indices: Any, size: int) -> Subset | None:
+    listed = np.asarray(indices)
+    if listed.size == 0:
+        return None
+    if listed.ndim != 1 or listed.dtype.kind not in "iu" or not set(listed) <= set(range(size)):
+        raise ValueError(f"diffuse must list state indices, such as range({size}), not {indices}.")
+    return Subset(size, tuple(np.unique(listed).tolist()))
 
 
 def _checked(given: dict[str, Any]) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """The Kalman filter: the one forward pass that everything else is built on."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -98,14 +99,23 @@ class Run(NamedTuple):
     log_likelihood: Any = None
 
 
-def forward(system: System, y: Array, *, keep_states: bool = False) -> Run:
-    """Filter the channels ``y (T, q)``. The moments take O(T n²), so are kept only on request."""
+def keep_filtered(system: System, prior: Moments, state: Filtered) -> Moments:
+    return state.moments()
+
+
+def keep_observed_prior(system: System, prior: Moments, state: Filtered) -> Moments:
+    return Moments(system.observed.take(prior.mean), system.observed.take_square(prior.cov))
+
+
+def forward(system: System, y: Array, keep: Callable[..., Moments] | None = None) -> Run:
+    """Filter the channels ``y (T, q)``. Moments take O(T n²), so ``keep`` picks any to keep."""
 
     def step(carry: tuple[Filtered, Tally], now: Any) -> tuple[Any, Any]:
         system, y, floor = now
-        state, innovations = update(system, predict(system, carry[0]), y, floor)
+        prior = predict(system, carry[0])
+        state, innovations = update(system, prior, y, floor)
         tally = carry[1].added(innovations.error, innovations.precision, y)
-        return (state, tally), (innovations, state.moments() if keep_states else None)
+        return (state, tally), (innovations, keep(system, prior, state) if keep else None)
 
     floor = map_time(_rounding_floor, system)
     start = Filtered(system.m0, system.C0, jnp.zeros_like(system.m0)), Tally.empty(y.dtype)

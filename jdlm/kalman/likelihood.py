@@ -9,13 +9,14 @@ from jax.custom_derivatives import SymbolicZero
 
 from jdlm.kalman.backward import Pull, Pulls, backward
 from jdlm.kalman.channels import as_channels
+from jdlm.kalman.diffuse import integrated, linearise, require_identified
 from jdlm.kalman.dlm import DLM, checked_series, system_of
-from jdlm.kalman.forward import forward
+from jdlm.kalman.forward import Innovations, forward
 from jdlm.kalman.linalg import outer
 from jdlm.kalman.system import System
 from jdlm.kalman.tally import Tally
 from jdlm.kalman.varying import unwrap
-from jdlm.kalman.wide_prior import needs_split, split_prior
+from jdlm.kalman.wide_prior import forward_whole, needs_split
 
 
 def log_likelihood(dlm: DLM, y: Any) -> Array:
@@ -26,18 +27,38 @@ def log_likelihood(dlm: DLM, y: Any) -> Array:
 
     Derivatives in ``V``, ``W``, ``m0``, ``C0``, the offsets and ``y`` come from the disturbance
     smoother (Koopman and Shephard, 1992) and store no covariance history. Those in ``F``, ``G`` or
-    a full matrix ``V``, and all in float32, differentiate the filter itself, which does.
+    a full matrix ``V``, and all in float32 or with a diffuse start, differentiate the filter
+    itself, which does.
+
+    With diffuse states it is the likelihood's integral over them, as in KFAS. That of statsmodels
+    is lower by log(2π)/2 for each.
     """
-    return _log_likelihood(system_of(dlm), checked_series(dlm, y))
+    system, y = system_of(dlm), checked_series(dlm, y)
+    require_identified(system, y)
+    return _log_likelihood(system, y)
 
 
 @jax.jit
 def _log_likelihood(system: System, y: Array) -> Array:
     system, y = as_channels(system, y)
-    if needs_split(y):
-        error, precision, _ = split_prior(system, y).innovations
-        return Tally.empty(y.dtype).added(error, precision, y).log_likelihood()
-    return _of_channels(system, y)
+    if system.diffuse is None and not needs_split(y):
+        return _of_channels(system, y)
+    (error, precision, _), gain = _innovations(system, y)
+    total = Tally.empty(y.dtype).added(error, precision, y).log_likelihood() + gain
+    return jnp.where(jnp.isfinite(total), total, -jnp.inf)
+
+
+def _innovations(system: System, y: Array) -> tuple[Innovations, Any]:
+    if system.diffuse is None:
+        return forward_whole(system, y).innovations, 0
+    return integrated(linearise(system, y, forward_whole))
+
+
+def standardised_squares(system: System, y: Array) -> tuple[Array, Array]:
+    """The degrees of freedom and the sum of squares by which ``y`` judges a common variance."""
+    error, precision, _ = _innovations(*as_channels(system, y))[0]
+    used_up = len(system.diffuse.indices) if system.diffuse else 0
+    return jnp.sum(precision > 0) - used_up, jnp.sum(error * precision * error)
 
 
 def _by_filter(system: System, y: Array) -> Array:

@@ -63,12 +63,13 @@ def rounding(dtype: jnp.dtype, size: int) -> float:
     return 8 * size * float(jnp.finfo(dtype).eps)
 
 
-def ldl(matrix: Array) -> tuple[Array, Array]:
+def ldl(matrix: Array, least_share: float | None = None) -> tuple[Array, Array]:
     """``L`` with determinant ±1 and ``d ≥ 0`` such that ``matrix = L diag(d) L'``.
 
     The matrix may be singular. Each pivot is the entry that has kept the largest share of its own
     diagonal, so the result does not depend on the units of any row, and what is left of a
-    dependent row is recognised as rounding. Row ``i`` of ``L`` has its unit entry in column ``i``.
+    dependent row is recognised as rounding, or as under ``least_share``. Row ``i`` of ``L`` has its
+    unit entry in column ``i``.
     """
     size = len(matrix)
     diagonal = jax.lax.stop_gradient(jnp.diagonal(matrix))
@@ -82,7 +83,7 @@ def ldl(matrix: Array) -> tuple[Array, Array]:
         chosen = positions == index
         pending &= ~chosen
         row, pivot = rest[index], rest[index, index]
-        usable = share[index] > rounding(matrix.dtype, size)
+        usable = share[index] > (least_share or rounding(matrix.dtype, size))
         column = jnp.where(pending & usable, row / jnp.where(usable, pivot, 1), 0)
         # A zero pivot keeps its derivative: a variance of zero may still grow.
         pivot = jnp.where(usable, pivot, pivot - jax.lax.stop_gradient(pivot))
@@ -107,3 +108,15 @@ def scaled_normals(variance: Array, normals: Array) -> Array:
     if variance.ndim == 1:
         return safe_sqrt(variance) * normals
     return product(covariance_root(variance), normals)
+
+
+def inverse(matrix: Array) -> Array:
+    """The inverse of a positive definite matrix, by the sweep operator."""
+    positions = jnp.arange(len(matrix))
+
+    def sweep(index: Array, swept: Array) -> Array:
+        chosen, pivot = positions == index, swept[index, index]
+        row = jnp.where(chosen, -1, swept[index])
+        return jnp.where(chosen[:, None] | chosen[None, :], 0, swept) - outer(row, row) / pivot
+
+    return 1 / matrix if len(matrix) == 1 else -jax.lax.fori_loop(0, len(matrix), sweep, matrix)

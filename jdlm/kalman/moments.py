@@ -10,12 +10,14 @@ from jax import Array
 from jdlm.kalman.backward import backward
 from jdlm.kalman.channels import as_channels, in_common_dtype
 from jdlm.kalman.checks import require_length, whole_number
+from jdlm.kalman.densities import log_density_of_seen
+from jdlm.kalman.diffuse import linearise, require_identified, restore_flat
 from jdlm.kalman.dlm import DLM, checked_series, system_of
-from jdlm.kalman.forward import Moments, Run, forward
+from jdlm.kalman.forward import Moments, Run, forward, keep_filtered, keep_observed_prior
 from jdlm.kalman.linalg import matmul, symmetrize
 from jdlm.kalman.system import System
 from jdlm.kalman.varying import Varying, map_time, unwrap
-from jdlm.kalman.wide_prior import Start, split_prior
+from jdlm.kalman.wide_prior import restore_start, split_prior
 
 
 class ForecastMoments(NamedTuple):
@@ -30,6 +32,8 @@ def filter_states(dlm: DLM, y: Any) -> Moments:
 
     An observation that the model predicts with no variance is passed over, here and in smoothing
     and sampling. If it contradicts the model, ``log_likelihood`` is minus infinity.
+
+    A diffuse state has an infinite variance, and an arbitrary mean, until the data determine it.
     """
     return _filter_states(system_of(dlm), checked_series(dlm, y))
 
@@ -47,25 +51,75 @@ def forecast_moments(dlm: DLM, y: Any, h: int) -> ForecastMoments:
     """
     h, y = whole_number("h", h), checked_series(dlm, y)
     require_length(dlm, len(y) + h, "y and the horizon together have")
-    return _forecast_moments(system_of(dlm), y, h)
+    padded = jnp.concatenate([y, jnp.full((h, *y.shape[1:]), jnp.nan, jnp.result_type(y, float))])
+    require_identified(system_of(dlm), padded)
+    return _forecast_moments(system_of(dlm), padded, h)
 
 
 @jax.jit
 def _filter_states(system: System, y: Array) -> Moments:
-    split = split_prior(*as_channels(system, y), partial(forward, keep_states=True))
-    return jax.vmap(_restore_prior)(split.states, split.slopes, split.starts)
+    system, y = as_channels(system, y)
+    if system.diffuse is None:
+        return _filter_whole(system, y).states
+    linear = linearise(system, y, _filter_whole)
+    return jax.vmap(restore_flat)(linear.run.states, linear.slopes, linear.by_time())
 
 
 @jax.jit
 def _smooth_states(system: System, y: Array) -> Moments:
-    split = split_prior(*as_channels(system, y), _smooth)
-    return jax.vmap(_restore_prior, (0, 0, None))(split.states, split.slopes, split.last_start)
+    system, y = as_channels(system, y)
+    if system.diffuse is None:
+        return _smooth_whole(system, y).states
+    linear = linearise(system, y, _smooth_whole)
+    flat = linear.given_all()
+    return jax.vmap(restore_flat, (0, 0, None))(linear.run.states, linear.slopes, flat)
+
+
+def _filter_whole(system: System, y: Array) -> Run:
+    split = split_prior(system, y, partial(forward, keep=keep_filtered))
+    return Run(split.innovations, jax.vmap(restore_start)(split.states, split.slopes, split.starts))
+
+
+def _smooth_whole(system: System, y: Array) -> Run:
+    split = split_prior(system, y, _smooth)
+    restore = jax.vmap(restore_start, (0, 0, None))
+    return Run(split.innovations, restore(split.states, split.slopes, split.last_start))
+
+
+def log_likelihood_terms(system: System, y: Array) -> Array:
+    """``log p(y_t | earlier data)`` at each time; 0 while a diffuse start leaves it no meaning."""
+    system, y = as_channels(system, y)
+    mean, cov = one_step_moments(system, y)
+
+    def at(mean: Array, cov: Array, y: Array) -> Array:
+        known = jnp.isfinite(jnp.diagonal(cov)) | jnp.isnan(y)
+        return jnp.where(known.all(), log_density_of_seen(y, mean, cov), 0)
+
+    return jax.vmap(at)(mean, cov, y)
+
+
+def one_step_moments(system: System, y: Array) -> Moments:
+    """Each observation's mean ``(T, q)`` and covariance ``(T, q, q)`` given the earlier ones."""
+    system, y = in_common_dtype((system, y))
+
+    def observe(now: System, mean: Array, cov: Array) -> Moments:
+        F = now.observed.take(now.full_F(), 1)
+        signal = now.signal(now.observed.embed(mean))
+        return Moments(signal, symmetrize(matmul(matmul(F, cov), F.T) + now.full_V()))
+
+    def run(channels: System, y: Array) -> Run:
+        innovations, states, _ = forward(channels, y, keep_observed_prior)
+        observed = map_time(observe, system, *map(Varying, states))
+        return Run(innovations, Moments(*map(unwrap, observed)))
+
+    if system.diffuse is None:
+        return run(*as_channels(system, y)).states
+    linear = linearise(*as_channels(system, y), run)
+    return jax.vmap(restore_flat)(linear.run.states, linear.slopes, linear.by_time(lag=1))
 
 
 @partial(jax.jit, static_argnums=2)
-def _forecast_moments(system: System, y: Array, h: int) -> ForecastMoments:
-    system, y = in_common_dtype((system, y))
-    padded = jnp.concatenate([y, jnp.full((h, *y.shape[1:]), jnp.nan, y.dtype)])
+def _forecast_moments(system: System, padded: Array, h: int) -> ForecastMoments:
     return jax.tree.map(lambda x: x[-h:], observation_moments(system, padded))
 
 
@@ -85,15 +139,7 @@ def observation_moments(system: System, y: Array) -> ForecastMoments:
 
 
 def _smooth(system: System, y: Array) -> Run:
-    innovations, (mean, cov), _ = forward(system, y, keep_states=True)
+    innovations, (mean, cov), _ = forward(system, y, keep_filtered)
     _, pull = backward(system, innovations, lambda _, pulls: pulls.filtered, information=True)
     mean += jax.vmap(matmul)(cov, pull.score)
     return Run(innovations, Moments(mean, cov - matmul(matmul(cov, pull.information), cov)))
-
-
-def _restore_prior(given: Moments, effect: Array, start: Start) -> Moments:
-    spread = matmul(effect, start.root)
-    cov = symmetrize(given.cov + matmul(spread, spread.T))
-    # A variance of zero may round to just below it.
-    negative = jax.lax.stop_gradient(jnp.minimum(jnp.diagonal(cov), 0))
-    return Moments(given.mean + matmul(effect, start.mean), cov - jnp.diag(negative))

@@ -1,7 +1,7 @@
 """Random states: from the prior, and given the data."""
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,13 +10,14 @@ from jax import Array
 from jdlm.kalman.backward import Pulls, backward
 from jdlm.kalman.channels import as_channels, in_common_dtype, scan_channels
 from jdlm.kalman.checks import require_length, whole_number
-from jdlm.kalman.dlm import DLM, checked_series, observation_shape, system_of
+from jdlm.kalman.diffuse import linearise, require_identified
+from jdlm.kalman.dlm import DLM, checked_series, observation_shape, require_proper, system_of
 from jdlm.kalman.forward import forward
 from jdlm.kalman.linalg import covariance_root, product, scaled_normals
 from jdlm.kalman.normals import standard_normals
 from jdlm.kalman.system import Shock, System
-from jdlm.kalman.varying import Varying, map_time, scan_time
-from jdlm.kalman.wide_prior import needs_split, split_prior
+from jdlm.kalman.varying import Varying, map_time, scan_time, unwrap
+from jdlm.kalman.wide_prior import forward_whole, needs_split, split_prior
 
 
 def sample_states(key: Array, dlm: DLM, y: Any) -> Array:
@@ -26,26 +27,32 @@ def sample_states(key: Array, dlm: DLM, y: Any) -> Array:
     but is made as by Durbin and Koopman (2002): perturb every noise term by a draw from its prior,
     then smooth. That needs no factorisation per step and no covariance history.
     """
-    return _sample_states(key, system_of(dlm), checked_series(dlm, y))
+    system, y = system_of(dlm), checked_series(dlm, y)
+    require_identified(system, y)
+    return _sample_states(key, system, y)
 
 
 def simulate(key: Array, dlm: DLM, T: int) -> tuple[Array, Array]:
     """States ``(T, n)`` and observations ``(T,)`` or ``(T, q)`` drawn from the model."""
     T = whole_number("T", T)
     require_length(dlm, T, "T is")
+    require_proper(dlm, "Simulating")
     shape = observation_shape(dlm)
     states, y = _simulate(key, system_of(dlm), T, shape[0] if shape else 1)
     return states, y.reshape(T, *shape)
 
 
-def _draw_noise(key: Array, system: System, T: int, q: int) -> tuple[Array, Shock, Array]:
+def _draw_noise(
+    key: Array, system: System, T: int, q: int, root: Any = None
+) -> tuple[Array, Shock, Array]:
     """The initial state, the evolution noise, and the observation errors ``(T, q)``."""
-    n, r = len(system.m0), len(system.noisy.indices)
+    root = map_time(covariance_root, system.W) if root is None else root
+    n, r = len(system.m0), unwrap(root).shape[-1]
     # One call for all: every call to the generator adds to the compile time.
     normals = standard_normals(key, T * (r + q) + n, system.m0.dtype)
     for_states, for_errors, for_start = jnp.split(normals, [T * r, T * (r + q)])
     start = system.m0 + product(covariance_root(system.C0), for_start)
-    shock = Shock(map_time(covariance_root, system.W), Varying(for_states.reshape(T, r)))
+    shock = Shock(root, Varying(for_states.reshape(T, r)))
     errors = map_time(scaled_normals, system.V, Varying(for_errors.reshape(T, q)))
     return start, shock, errors.array
 
@@ -63,13 +70,30 @@ def _simulate(key: Array, system: System, T: int, q: int) -> tuple[Array, Array]
     return states, signals + errors
 
 
+class Drawn(NamedTuple):
+    """A posterior draw of the states, with the noise that makes it."""
+
+    start: Array
+    # (T, r): the noise of the noisy states is a root of W times these.
+    normals: Array
+    path: Array
+
+
 @jax.jit
 def _sample_states(key: Array, system: System, y: Array) -> Array:
+    return draw_states(key, system, y).path
+
+
+def draw_states(key: Array, system: System, y: Array, root: Any = None) -> Drawn:
+    """``root`` is the square root of ``W`` to use, which may be ``Varying``."""
     system, y = as_channels(system, y)
+    if system.diffuse:
+        key, flat_key = jax.random.split(key)
+        system = _with_drawn_flat(flat_key, system, y)
     if needs_split(y):
         key, start_key = jax.random.split(key)
         system = _with_drawn_start(start_key, system, y)
-    start, shock, errors = _draw_noise(key, system, *y.shape)
+    start, shock, errors = _draw_noise(key, system, len(y), y.shape[1], root)
     system, y = system._replace(m0=start, shock=shock), y - errors
     innovations = forward(system, y).innovations
 
@@ -81,7 +105,19 @@ def _sample_states(key: Array, system: System, y: Array) -> Array:
     first, (normals, errors) = backward(system, innovations, smoothed_noise, information=False)
     start += product(system.C0, first.score)
     system = system._replace(m0=start, shock=shock._replace(normals=Varying(normals)))
-    return _rebuild_path(system, y, errors, innovations.gain)
+    return Drawn(start, normals, _rebuild_path(system, y, errors, innovations.gain))
+
+
+def _with_drawn_flat(key: Array, system: Any, y: Array) -> System:
+    """The proper system that is left once the diffuse part is drawn from its posterior."""
+    linear = linearise(system, y, forward_whole)
+    flat = linear.given_all()
+    shift = flat.start.mean + product(
+        flat.start.root, jax.random.normal(key, flat.unit.shape, y.dtype)
+    )
+    # Traced data cannot be refused, so a draw that does not exist is left unusable.
+    shift = jnp.where(linear.unidentified(flat), jnp.inf, shift)
+    return linear.proper._replace(m0=system.m0 + system.diffuse.embed(shift))
 
 
 def _with_drawn_start(key: Array, system: System, y: Array) -> System:

@@ -36,6 +36,8 @@ class System(NamedTuple):
     state_offset: Any = None
     # Evolution noise taken as known, which is how states are drawn.
     shock: Shock | None = None
+    # The states whose prior at time 0 is flat.
+    diffuse: Subset | None = None
 
     def observe(self, f: Array | None, x: Array) -> Array:
         """``f @ x`` for one row ``f`` of ``F`` and a state vector or matrix."""

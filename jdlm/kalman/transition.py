@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jdlm.kalman.blocks import Block, Dense
+from jdlm.kalman.blocks import Block
 from jdlm.kalman.linalg import outer, symmetrize
 from jdlm.kalman.subset import Subset
 
@@ -23,8 +23,7 @@ class Transition:
 
     @property
     def may_explode(self) -> bool:
-        """Only a dense block can have an eigenvalue outside the unit circle."""
-        return any(isinstance(block, Dense) for block in self.blocks)
+        return any(block.may_explode for block in self.blocks)
 
     def _stops(self) -> list[int]:
         return list(accumulate(block.size for block in self.blocks))

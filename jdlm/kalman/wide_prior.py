@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jdlm.kalman.forward import Innovations, Run, forward
-from jdlm.kalman.linalg import combine_rows, covariance_root, matmul, outer, product
+from jdlm.kalman.forward import Innovations, Moments, Run, forward
+from jdlm.kalman.linalg import combine_rows, covariance_root, matmul, outer, product, symmetrize
 from jdlm.kalman.system import System
 from jdlm.kalman.varying import unwrap
 
@@ -69,6 +69,20 @@ def split_prior(
 
     slopes, (innovations, states) = jax.jacfwd(given_start, has_aux=True)(jnp.zeros_like(system.m0))
     return Split(narrow, root, states, slopes[1], *_learn_start(innovations, -slopes[0]))
+
+
+def forward_whole(system: System, y: Array) -> Run:
+    """The innovations, with the prior split where the precision needs it."""
+    return Run(split_prior(system, y).innovations, None) if needs_split(y) else forward(system, y)
+
+
+def restore_start(given: Moments, effect: Array, start: Start) -> Moments:
+    """Integrate out a start that moves the ``given`` mean by ``effect``."""
+    spread = matmul(effect, start.root)
+    cov = symmetrize(given.cov + matmul(spread, spread.T))
+    # A variance of zero may round to just below it.
+    negative = jax.lax.stop_gradient(jnp.minimum(jnp.diagonal(cov), 0))
+    return Moments(given.mean + matmul(effect, start.mean), cov - jnp.diag(negative))
 
 
 def _learn_start(innovations: Innovations, regressors: Array) -> tuple[Start, Innovations]:

@@ -13,6 +13,7 @@ from scipy.special import logsumexp
 from jdlm.mcmc.cloud import Cloud, evaluated, resampled
 from jdlm.mcmc.metropolis import Proposal
 from jdlm.mcmc.tempering import Path, renew, settle, temper
+from jdlm.models.method import Task
 from jdlm.models.search_plan import SearchPlan
 from jdlm.runtime.progress import progress_bar
 
@@ -46,6 +47,17 @@ def explore(
             bar.update()
     pooled = Cloud.joined(clouds)
     return Exploration(pooled, Proposal.fitted(pooled.points, rng), acceptance)
+
+
+def spread_starts(task: Task, count: int) -> np.ndarray:
+    """Starts for a method that does not explore: the plan's centre, or peaks, then points round."""
+    target, plan = task.target, task.plan
+    paths = list(_paths_from_peaks(target, plan)) or [Path(target, plan.centre, plan.width)]
+    if len(paths) > 1:
+        heights = evaluated(target, np.array([path.centre for path in paths])).log_density
+        paths = [paths[np.argmax(heights)]]
+    offsets = task.rng.uniform(-1, 1, (count, len(plan.centre))) * (np.arange(count) > 0)[:, None]
+    return paths[0].centre + paths[0].width * offsets
 
 
 def _paths_from_peaks(target: Any, plan: SearchPlan) -> Iterator[Path]:

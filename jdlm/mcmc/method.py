@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from jdlm.mcmc.diagnostics import convergence
 from jdlm.mcmc.driver import compile_step, run_chains
 from jdlm.mcmc.exploration import Exploration, explore
 from jdlm.mcmc.tempering import IMPOSSIBLE
+from jdlm.models.method import Method, Outcome, Task
 from jdlm.models.search_plan import SearchPlan
 from jdlm.runtime.threads import meanwhile
 
@@ -34,15 +35,8 @@ _UNAIDED_WARMUP = 500
 _MOST_FITTED_DIMENSIONS = 40
 
 
-class Chains(NamedTuple):
-    # (chain, draw, dimension), unconstrained.
-    points: np.ndarray
-    sampler: str
-    divergences: int = 0
-
-
 @dataclass(frozen=True)
-class MCMC:
+class MCMC(Method):
     """Sample the parameters with the states integrated out (Migon et al., 2005, Algorithm 2).
 
     It needs no tuning. Tempering first finds the posterior's modes and fits a proposal to them.
@@ -55,11 +49,21 @@ class MCMC:
     draws: int = 1000
     warmup: int | None = None
 
+    _takes_any_target = True
+
     def __post_init__(self) -> None:
         whole_number("chains", self.chains)
         whole_number("draws", self.draws, 4)
         if self.warmup is not None:
             whole_number("warmup", self.warmup, 0)
+
+    @property
+    def _shape(self) -> tuple[int, int]:
+        return self.chains, self.draws
+
+    def _learn(self, task: Task) -> Outcome:
+        longer = f"jdlm.MCMC(draws={max(4 * self.draws, 1000)})"
+        return self._sample(*task)._replace(longer_run=longer)
 
     def _sample(
         self,
@@ -67,10 +71,8 @@ class MCMC:
         plan: SearchPlan,
         rng: np.random.Generator,
         progress: bool | None,
-    ) -> Chains:
+    ) -> Outcome:
         """Draw from ``target.log_density``, searching for its modes as ``plan`` says."""
-        if len(plan.centre) == 0:
-            return Chains(np.zeros((self.chains, self.draws, 0)), "exact: no unknown parameters")
         if len(plan.centre) > _MOST_FITTED_DIMENSIONS:
             return self._by_nuts_alone(target, plan, rng, progress)
         with meanwhile(partial(_compile_metropolis, target, len(plan.centre))):
@@ -97,7 +99,7 @@ class MCMC:
         effort: int,
         rng: np.random.Generator,
         progress: bool | None,
-    ) -> Chains:
+    ) -> Outcome:
         jumps = effort * max(2, round(_ACCEPTED_PER_DRAW / found.acceptance))
         positions = run_chains(
             metropolis.step,
@@ -109,14 +111,14 @@ class MCMC:
             thin=jumps + math.ceil(jumps / (_MOVES_PER_WALK - 1)),
             progress=progress,
         )
-        return Chains(
+        return Outcome(
             found.proposal.warp.inverse(positions)[0],
             "Metropolis with a fitted proposal",
         )
 
     def _by_nuts(
         self, target: Any, found: Exploration, rng: np.random.Generator, progress: bool | None
-    ) -> Chains:
+    ) -> Outcome:
         warmup = _NUTS_WARMUP if self.warmup is None else self.warmup
         jumps = metropolis.Context(target, found.proposal, np.int32(1))
         records = run_chains(
@@ -129,11 +131,11 @@ class MCMC:
             progress=progress,
         )
         points = found.proposal.warp.inverse(records.position)[0]
-        return Chains(points, "NUTS with jumps between modes", int(records.diverged.sum()))
+        return Outcome(points, "NUTS with jumps between modes", int(records.diverged.sum()))
 
     def _by_nuts_alone(
         self, target: Any, plan: SearchPlan, rng: np.random.Generator, progress: bool | None
-    ) -> Chains:
+    ) -> Outcome:
         step = nuts.Step(_UNAIDED_WARMUP if self.warmup is None else self.warmup)
         context = nuts.Context(target, plan.centre, plan.width)
         starts = rng.uniform(-0.5, 0.5, (self.chains, len(plan.centre)))
@@ -143,12 +145,12 @@ class MCMC:
         for thin in _NUTS_EFFORTS:
             options = {"warmup": math.ceil(step.warmup / thin), "draws": self.draws, "thin": thin}
             records = run_chains(step, states, context, rng, progress=progress, **options)
-            chains = Chains(records.position, "NUTS", int(records.diverged.sum()))
+            chains = Outcome(records.position, "NUTS", int(records.diverged.sum()))
             if self._is_good_enough(chains):
                 break
         return chains
 
-    def _is_good_enough(self, chains: Chains) -> bool:
+    def _is_good_enough(self, chains: Outcome) -> bool:
         too_short_to_judge = self.chains * self.draws < _FEWEST_JUDGED
         return too_short_to_judge or _efficiency(chains) >= _LEAST_EFFICIENCY
 
@@ -160,7 +162,7 @@ def _compile_metropolis(target: Any, dimension: int) -> None:
     compile_step(metropolis.step, metropolis.init(corners[0], 0.0, proposal), context)
 
 
-def _efficiency(chains: Chains) -> float:
+def _efficiency(chains: Outcome) -> float:
     """The smallest effective sample size, as a share of the draws."""
     checks = [convergence(draws) for draws in np.moveaxis(chains.points, -1, 0)]
     return min(min(check.ess, check.ess_tail) for check in checks) / chains.points[..., 0].size

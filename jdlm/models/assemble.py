@@ -1,7 +1,9 @@
-"""Superposition: from components with known parameters to one structured DLM."""
+"""Superposition: from components with known parameters to one structured DLM.
 
-from itertools import accumulate
-from typing import Any
+In a vector series each state of a component is repeated for every series, side by side.
+"""
+
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,57 +11,104 @@ import numpyro.distributions as dist
 from jax import Array
 from jax.scipy.linalg import block_diag
 
+from jdlm.kalman.blocks import Repeated
 from jdlm.kalman.dlm import DLM, from_system
-from jdlm.kalman.linalg import matmul
 from jdlm.kalman.subset import Subset
 from jdlm.kalman.system import System
 from jdlm.kalman.transition import Transition
-from jdlm.kalman.varying import map_time
+from jdlm.kalman.varying import Varying, map_time
 from jdlm.models.component import Component, Equations
-from jdlm.models.families import Family
+from jdlm.models.initial import Diffuse, initial_moments
+from jdlm.models.noise import Noise, Source, as_matrix, covariance_of, sources_of
 
-_UNSCALED_INITIAL_SD = 1000.0
+if TYPE_CHECKING:
+    from jdlm.models.model import Model
+
+_UNSCALED_INITIAL = (0.0, 1000.0)
 
 
-def first_states(components: tuple[Component, ...]) -> list[int]:
-    """The index of each component's first state, and then the number of states."""
-    return [0, *accumulate(component._size for component in components)]
+class Inputs(NamedTuple):
+    """What each part of a model takes from the regressors or from the series' own past."""
+
+    components: tuple[Varying | None, ...]
+    family: Varying | None = None
 
 
-def assemble(components: tuple[Component, ...], family: Family, inputs: tuple[Any, ...]) -> DLM:
-    parts = [c._equations(x) for c, x in zip(components, inputs, strict=True)]
-    *starts, size = first_states(components)
+def equations_of(model: "Model", inputs: Inputs) -> list[Equations]:
+    return [c._equations(x) for c, x in zip(model.components, inputs.components, strict=True)]
+
+
+def observation_source(model: "Model") -> Source:
+    """The errors of one time, before any weight."""
+    repeats = 1 if model.family._series else len(model._series) or 1
+    return sources_of(model.family, (Noise("sd", repeats),))[0]
+
+
+def observation_variance(model: "Model") -> Array:
+    """``V`` for a weight of 1: ``(q, q)``, or ``(q,)`` for independent errors."""
+    source = observation_source(model)
+    return jnp.tile(source.variance, source.repeats) if source.repeats > 1 else source.variance
+
+
+def assemble(model: "Model", inputs: Inputs) -> DLM:
+    components, parts = model.components, equations_of(model, inputs)
+    *starts, size = model._first_states()
 
     def joined(indices: list[tuple[int, ...]]) -> Subset:
-        return Subset(
-            size, tuple(s + i for s, own in zip(starts, indices, strict=True) for i in own)
-        )
+        placed = zip(components, starts, indices, strict=True)
+        states = (s + i for c, s, own in placed for state in own for i in c._states_of(state))
+        return Subset(size, tuple(states))
 
-    F = None
-    if any(part.F is not None for part in parts):
-        weights = [jnp.ones(len(part.observed)) if part.F is None else part.F for part in parts]
-        F = map_time(lambda rows: jnp.concatenate(rows)[None], weights)
-    means, covariances = zip(*map(_initial_moments, components, parts), strict=True)
+    sources = [sources_of(c, part.noise) for c, part in zip(components, parts, strict=True)]
+    triples = list(zip(components, parts, sources, strict=True))
+    W = map_time(block_diag, *(covariance_of(s, part.loading, c._copies) for c, part, s in triples))
+    means, covariances = zip(*(_start(*triple) for triple in triples), strict=True)
+    V, C0 = observation_variance(model), block_diag(*covariances)
+    if model.family.scales_states:
+        W, C0 = jax.tree.map(lambda cov: V[0] * cov, (W, C0))
+    diffuse = joined([c._initial_states * isinstance(c.initial, Diffuse) for c in components])
     system = System(
         observed=joined([part.observed for part in parts]),
-        F=F,
-        G=Transition(tuple(block for part in parts for block in part.G)),
-        V=family._value("sd")[None] ** 2,
+        F=_loadings(model, parts),
+        G=Transition(tuple(_for_each(block, c) for c, part, _ in triples for block in part.G)),
+        V=V if inputs.family is None else map_time(jnp.divide, V, inputs.family),
         noisy=joined([part.noisy for part in parts]),
-        W=map_time(block_diag, *(part.W for part in parts)),
+        W=W,
         m0=jnp.concatenate(means),
-        C0=block_diag(*covariances),
+        C0=C0,
+        diffuse=diffuse if diffuse.indices else None,
     )
-    dtype = jnp.result_type(*jax.tree.leaves((components, family, inputs)), float)
-    return from_system(jax.tree.map(lambda leaf: leaf.astype(dtype), system), scalar=True)
+    dtype = jnp.result_type(*jax.tree.leaves((model, inputs)), float)
+    system = jax.tree.map(lambda leaf: leaf.astype(dtype), system)
+    return from_system(system, scalar=not model._series)
 
 
-def _initial_moments(component: Component, equations: Equations) -> tuple[Array, Array]:
-    initial, size = component.initial, component._size
-    if initial is None:
-        wide = _UNSCALED_INITIAL_SD**2 * jnp.eye(size)
-        return jnp.zeros(size), wide if equations.stationary is None else equations.stationary
-    mean = jnp.broadcast_to(initial.loc * 1.0, (size,))
-    if isinstance(initial, dist.Normal):
-        return mean, jnp.diag(jnp.broadcast_to(initial.scale * 1.0, (size,)) ** 2)
-    return mean, matmul(initial.scale_tril, initial.scale_tril.T)
+def _for_each(block: Any, component: Component) -> Any:
+    copies = component._copies
+    return block if copies == 1 else Repeated(block.size * copies, block)
+
+
+def _loadings(model: "Model", parts: list[Equations]) -> Any:
+    """``F`` over the observed states."""
+    if not model._series and all(part.F is None for part in parts):
+        return None
+
+    def rows(component: Component, F: Array) -> Array:
+        return jnp.kron(F[None], jnp.eye(component._copies)) if F.ndim == 1 else F
+
+    def at_one_time(weights: list[Array]) -> Array:
+        return jnp.concatenate(list(map(rows, model.components, weights)), axis=1)
+
+    return map_time(at_one_time, [jnp.ones(len(p.observed)) if p.F is None else p.F for p in parts])
+
+
+def _start(component: Component, part: Equations, sources: list[Source]) -> tuple[Array, Array]:
+    initial, copies = component.initial, component._copies
+    if initial is None and part.stationary is not None:
+        cov = jnp.kron(part.stationary, as_matrix(sources[0].variance))
+        return jnp.zeros(len(cov)), cov
+    size = len(component._initial_states)
+    initial = dist.Normal(*_UNSCALED_INITIAL) if initial is None else initial
+    mean, cov = initial_moments(initial, size, copies)
+    before = (component._size - size) * copies
+    return jnp.pad(mean, (before, 0)), jnp.pad(cov, (before, 0))

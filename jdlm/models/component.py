@@ -2,14 +2,12 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import field
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
-
-import numpy as np
-import numpyro.distributions as dist
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 from jdlm.kalman.blocks import Block
-from jdlm.models.describe import describe
 from jdlm.models.immutable import STATIC
+from jdlm.models.initial import checked_initial
+from jdlm.models.noise import Noise
 from jdlm.models.part import Part
 from jdlm.models.scales import INITIAL_WIDTH, Scales
 
@@ -22,20 +20,23 @@ class Equations(NamedTuple):
 
     G: tuple[Block, ...]
     observed: tuple[int, ...]
-    # The weights of the observed states, or None for ones. May be Varying.
+    # The weights of the observed states, or None for ones; a row for each series if the states
+    # are shared. May be Varying.
     F: Any
     noisy: tuple[int, ...]
-    # The covariance of the noisy states. May be Varying.
-    W: Any
-    # The covariance of the default start, where the component is stationary.
+    noise: tuple[Noise, ...]
+    # From the noise terms to the noisy states, or None for the identity. May be Varying.
+    loading: Any = None
+    # The covariance of a stationary start when the one noise has variance 1.
     stationary: Any = None
 
 
 class Component(Part, ABC):
     """A block of states. ``+`` superposes components into a ``Model``.
 
-    ``initial`` is the prior of the states at time 0: a NumPyro ``Normal``, broadcast over them, or
-    a ``MultivariateNormal``. ``name`` replaces the component's name in draws, tables and plots.
+    ``initial`` is the prior of the states at time 0: a NumPyro ``Normal``, broadcast over them, a
+    ``MultivariateNormal``, or ``Diffuse()``. ``name`` replaces the component's name in draws,
+    tables and plots.
     """
 
     initial: Any = field(default=None, kw_only=True)
@@ -43,6 +44,8 @@ class Component(Part, ABC):
 
     # Whether the first state is a level, able to carry the mean of the data.
     _is_level: ClassVar[bool] = False
+    # Whether its default start is its stationary law.
+    _is_stationary: ClassVar[bool] = False
     # Whether an input still matters at a time when y is missing.
     _remembers_inputs: ClassVar[bool] = False
 
@@ -51,7 +54,8 @@ class Component(Part, ABC):
             raise TypeError(f"name must be a non-empty string, not {self.name!r}.")
         super().__post_init__()
         if self.initial is not None:
-            vars(self)["initial"] = _checked_initial(self.initial, self._size, type(self).__name__)
+            size = len(self._initial_states)
+            vars(self)["initial"] = checked_initial(self.initial, size, type(self).__name__)
 
     def __add__(self, other: Any) -> "Model":
         from jdlm.models.model import Model
@@ -65,11 +69,33 @@ class Component(Part, ABC):
     @property
     @abstractmethod
     def _size(self) -> int:
-        """The number of states."""
+        """The number of states, for one series."""
 
     @abstractmethod
     def _equations(self, inputs: Any) -> Equations:
         """The component's matrices, once every parameter has a value."""
+
+    @property
+    def _is_shared(self) -> bool:
+        """Whether the series of a vector share its states, instead of each having its own."""
+        return False
+
+    @property
+    def _lags(self) -> int:
+        """How many past values of the series it reads."""
+        return 0
+
+    @property
+    def _initial_states(self) -> tuple[int, ...]:
+        """The last states, which ``initial`` describes. Any others start at zero."""
+        return tuple(range(self._size))
+
+    def _states_of(self, state: int) -> range:
+        """Where one of its states lies once it is repeated for each series."""
+        return range(state * self._copies, (state + 1) * self._copies)
+
+    def _for_series(self, series: tuple[Any, ...]) -> Self:
+        return super()._for_series(() if self._is_shared else series)
 
     @property
     def _default_name(self) -> str:
@@ -78,15 +104,6 @@ class Component(Part, ABC):
     @property
     def _qualifier(self) -> str | None:
         """What tells this component from another of its kind."""
-        return None
-
-    @property
-    def _columns(self) -> tuple[Any, ...]:
-        """The columns of ``X`` that it reads."""
-        return ()
-
-    def _inputs(self, X: Any) -> Any:
-        """What it takes from the regressors: ``None``, or a ``(T, k)`` array."""
         return None
 
     def _state_names(self, label: str) -> tuple[str, ...]:
@@ -101,31 +118,9 @@ class Component(Part, ABC):
         return []
 
     def _initial_sd(self, scales: Scales, inputs: Any) -> Any:
-        """The sd of each state in the default prior; ``None`` for a stationary start."""
+        """The sd of each state in the default prior."""
         return INITIAL_WIDTH * scales.spread
 
     def _shift_sd(self, scales: Scales, inputs: Any) -> float:
         """How far this component may move the mean of the data, which the level must undo."""
         return 0.0
-
-
-def _checked_initial(initial: Any, size: int, owner: str) -> dist.Distribution:
-    shape = initial.shape() if isinstance(initial, dist.Distribution) else ()
-    while isinstance(initial, dist.Independent | dist.ExpandedDistribution):
-        initial = initial.base_dist
-    if not isinstance(initial, dist.Normal | dist.MultivariateNormal):
-        raise TypeError(
-            f"{owner}(initial=) takes a NumPyro Normal or MultivariateNormal, "
-            f"not {describe(initial)}."
-        )
-    allowed = [(size,)] if initial.event_shape else [(), (1,), (size,)]
-    if shape not in allowed:
-        raise ValueError(f"{owner} has {size} states here, but its initial has shape {shape}.")
-    return initial
-
-
-def initial_sd_of(initial: dist.Distribution, size: int) -> np.ndarray:
-    """The prior sd of each state, for a concrete prior."""
-    if isinstance(initial, dist.Normal):
-        return np.broadcast_to(initial.scale, (size,))
-    return np.linalg.norm(initial.scale_tril, axis=-1)

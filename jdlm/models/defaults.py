@@ -1,5 +1,6 @@
 """Weak default priors in the units of the observed data."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -8,46 +9,67 @@ import numpyro.distributions as dist
 
 from jdlm.kalman.varying import unwrap
 from jdlm.models.component import Component
+from jdlm.models.covariance_prior import ScaledCorrelation
+from jdlm.models.initial import Diffuse
 from jdlm.models.model import Model
-from jdlm.models.parameters import SD
+from jdlm.models.parameters import SD, Variance
 from jdlm.models.part import Part
 from jdlm.models.scales import Scales
 from jdlm.models.unknowns import Unknown, unknowns_of
 
 
 def scales_for(model: Model, y: np.ndarray) -> Scales:
-    return Scales.of(y, has_level=any(component._is_level for component in model.components))
+    has_level = any(component._is_level for component in model.components)
+    return (Scales.of if y.ndim == 1 else Scales.of_vector)(y, has_level=has_level)
+
+
+def _scales_of(model: Model, owner: int, scales: Scales) -> Scales:
+    return scales.relative() if owner > 0 and model.family.scales_states else scales
 
 
 def _typical_size(part: Part, unknown: Unknown, scales: Scales, inputs: Any) -> Any:
-    size = part._typical(unknown.parameter.field, scales, inputs)
-    size = np.broadcast_to(size, unknown.parameter.shape).astype(float)
-    return size if unknown.element is None else size[unknown.element]
+    def under(scales: Scales) -> Any:
+        size = part._typical(unknown.parameter.field, scales, inputs)
+        size = np.broadcast_to(size, unknown.parameter.shape).astype(float)
+        return size if unknown.element is None else size[unknown.element]
+
+    if not part._series:
+        return under(scales)
+    sizes = np.array([under(own) for own in scales.series])
+    return sizes if unknown.series else sizes.max(axis=0)
 
 
 def typical_size(model: Model, unknown: Unknown, scales: Scales, inputs: tuple[Any, ...]) -> Any:
     """The size that the data suggest for an unknown, in its shape."""
-    own = unwrap((None, *inputs)[unknown.owner])
+    own, scales = unwrap((None, *inputs)[unknown.owner]), _scales_of(model, unknown.owner, scales)
     return _typical_size(model._parts()[unknown.owner][1], unknown, scales, own)
 
 
 def with_part_defaults(label: str, part: Any, scales: Scales, inputs: Any) -> Any:
     """A component or other part with a prior wherever a parameter was ``None``."""
     for unknown in unknowns_of(0, label, part):
-        if unknown.prior is None:
-            size = _typical_size(part, unknown, scales, inputs)
-            if unknown.parameter.domain is SD:
-                _require_usable(size, scales, ", ".join(unknown.names))
-            part = unknown.placed_in(part, part._default_prior(unknown.parameter, size, scales))
+        if unknown.prior is not None:
+            continue
+        size, own = _typical_size(part, unknown, scales, inputs), scales
+        if unknown.series:
+            own = replace(scales, spread=np.array([each.spread for each in scales.series]))  # type: ignore[arg-type]
+        if unknown.parameter.domain is SD:
+            _require_usable(size, own, ", ".join(unknown.names))
+        prior = part._default_prior(unknown.parameter, size, own)
+        correlated = len(unknown.series) > 1
+        part = unknown.placed_in(part, Variance(ScaledCorrelation(prior)) if correlated else prior)
     return part
 
 
 def with_default_priors(model: Model, scales: Scales, inputs: tuple[Any, ...]) -> Model:
     """The model with a prior wherever it had ``None``. ``inputs`` cover the times of the data."""
-    model = model._replace(components=_with_initials(model.components, scales, inputs))
-    pairs = zip(model._parts(), (None, *inputs), strict=True)
-    family, *components = (with_part_defaults(*part, scales, unwrap(own)) for part, own in pairs)
-    return model._replace(family=family, components=tuple(components))
+    own, of_states = [unwrap(values) for values in inputs], _scales_of(model, 1, scales)
+    started = zip(
+        model._labels(), _with_initials(model.components, of_states, own), own, strict=True
+    )
+    components = tuple(with_part_defaults(label, c, of_states, x) for label, c, x in started)
+    family = with_part_defaults("observation", model.family, scales, None)
+    return model._replace(family=family, components=components)
 
 
 def in_float64(model: Any) -> Any:
@@ -56,31 +78,45 @@ def in_float64(model: Any) -> Any:
 
 
 def _require_usable(size: Any, scales: Scales, name: str) -> None:
-    if scales.spread == 0:
+    if np.any(scales.spread == 0):
         raise ValueError(
-            f"y has no variation: every observed value is the same, so nothing sets the scale of "
-            f"the default prior of {name}. Give more data, or a value or prior for every sd and "
-            "an initial= for every component."
+            f"y has no variation: every observed value of a series is the same, so nothing sets "
+            f"the scale of the default prior of {name}. Give more data, or a value or prior for "
+            "every sd and an initial= for every component."
         )
     if not np.all(np.isfinite(size) & (size > 0)):
         raise ValueError(f"The data set no scale for the default prior of {name}. Give it a prior.")
 
 
 def _with_initials(
-    components: tuple[Component, ...], scales: Scales, inputs: tuple[Any, ...]
-) -> tuple[Component, ...]:
-    def completed(component: Component, own: Any, level: tuple[float, float] = (0, 0)) -> Component:
-        sd = component._initial_sd(scales, unwrap(own)) if component.initial is None else None
-        if sd is None:
+    components: tuple[Component, ...], scales: Scales, inputs: list[Any]
+) -> list[Component]:
+    def completed(component: Component, own: Any, others: list[Any] | None = None) -> Component:
+        def moments(scales: Scales) -> Any:
+            sd = component._initial_sd(scales, own)
+            _require_usable(sd, scales, f"the initial state of {component!r}")
+            sd = np.full(len(component._initial_states), sd, float)
+            mean = np.zeros_like(sd)
+            if others is not None:
+                shifts = [other._shift_sd(scales, x) for other, x in others]
+                mean[0], sd[0] = scales.location, np.linalg.norm([sd[0], *shifts])
+            return mean, sd
+
+        if component.initial is not None or component._is_stationary:
             return component
-        _require_usable(sd, scales, f"the initial state of {component!r}")
-        mean, sd = np.zeros(component._size), np.full(component._size, sd, float)
-        mean[0], sd[0] = level[0], np.hypot(sd[0], level[1])
-        return component._replace(initial=dist.Normal(mean, sd))
+        each = component._series and np.stack([moments(own) for own in scales.series], axis=-1)
+        return component._replace(initial=dist.Normal(*(each if len(each) else moments(scales))))
 
     done = list(map(completed, components, inputs))
-    # The first level carries the mean of the data, less whatever the regressors add to it.
-    for i in [i for i, component in enumerate(components) if component._is_level][:1]:
-        shifts = [c._shift_sd(scales, unwrap(own)) for c, own in zip(done, inputs, strict=True)]
-        done[i] = completed(components[i], None, (scales.location, float(np.linalg.norm(shifts))))
-    return tuple(done)
+    # The first level carries the mean of the data, less whatever the regressors add to it. A
+    # diffuse coefficient could add anything, so it counts as if it had the default prior.
+    for i in [i for i, c in enumerate(components) if c._is_level and c.initial is None][:1]:
+        if not any(c._is_level for c in components[:i]):
+            driven = [(c, x) for c, x in zip(done, inputs, strict=True) if x is not None]
+            others = [(completed(_proper(c), x), x) for c, x in driven]
+            done[i] = completed(components[i], None, others)
+    return done
+
+
+def _proper(component: Component) -> Component:
+    return component._replace(initial=None) if isinstance(component.initial, Diffuse) else component

@@ -33,7 +33,7 @@ class Immutable:
         dynamic = [f.name for f in fields(cls) if f.name not in static]
 
         def flatten(node: Immutable) -> tuple[list[Any], tuple[Any, ...]]:
-            return [vars(node)[k] for k in dynamic], tuple(vars(node)[k] for k in static)
+            return [getattr(node, k) for k in dynamic], tuple(getattr(node, k) for k in static)
 
         # JAX rebuilds pytrees round placeholders, so this skips the constructor's checks.
         def unflatten(structure: tuple[Any, ...], children: Any) -> Immutable:

@@ -1,18 +1,22 @@
 """A model: components superposed, and a family."""
 
 from collections import Counter
+from dataclasses import field
+from itertools import accumulate
 from typing import Any
 
 import jax
 import numpy as np
 
-from jdlm.kalman.checks import is_traced, require_length
+from jdlm.kalman.checks import is_traced, observations, require_length
 from jdlm.kalman.dlm import DLM
 from jdlm.kalman.varying import Varying, varying_arrays
-from jdlm.models.assemble import assemble, first_states
+from jdlm.models.assemble import Inputs, assemble
 from jdlm.models.component import Component
 from jdlm.models.families import Family, Normal
-from jdlm.models.immutable import Immutable
+from jdlm.models.immutable import STATIC, Immutable
+from jdlm.models.lagged import split_lags
+from jdlm.models.parameters import is_matrix
 from jdlm.models.part import Part
 from jdlm.models.unknowns import Unknown, priors_by_name, unknowns_of
 
@@ -27,6 +31,8 @@ class Model(Immutable):
 
     components: Any
     family: Any = None
+    # The labels of a vector series.
+    _series: tuple[Any, ...] = field(default=(), init=False, repr=False, metadata=STATIC)
 
     def __post_init__(self) -> None:
         given = self.components if isinstance(self.components, list | tuple) else [self.components]
@@ -60,25 +66,52 @@ class Model(Immutable):
         total = " + ".join(map(repr, self.components))
         return total if self._has_default_family else f"Model({total}, {self.family!r})"
 
-    def to_dlm(self, X: Any = None) -> DLM:
+    def to_dlm(self, X: Any = None, *, y: Any = None) -> DLM:
         """The ``DLM`` of a model whose parameters all have values, with G's structure kept.
 
         ``X`` is a DataFrame or a dict of the regressors. There are no data to scale a default to,
         so a non-stationary component with no ``initial`` starts from ``N(0, 1000²)``.
+
+        ``y`` is needed for a vector series, and for an autoregression of order ``p``, whose DLM
+        (and ``X``) then covers ``y[p:]``.
         """
         if names := [name for unknown in self._unknowns() for name in unknown.names]:
             raise ValueError(
                 f"to_dlm needs a value for every parameter, but has none for {', '.join(names)}. "
                 "Pass numbers, or learn them with jdlm.fit."
             )
-        return _assemble(self.components, self.family, self._checked_inputs(X))
+        model, lags = self._for_series(self._series), None
+        if y is not None:
+            y = observations(y, np.shape(y)[1:2])
+            model, lags = self._for_data(y), split_lags(y, self._lags)[1]
+        return _assemble(model, model._checked_inputs(X, lags))
 
-    def _checked_inputs(self, X: Any) -> tuple[Varying | None, ...]:
-        inputs = self._inputs(X)
-        for component, values in zip(self.components, inputs, strict=True):
+    def _for_series(self, series: tuple[Any, ...]) -> "Model":
+        """The model made ready for a vector of these series, or for a scalar one if none."""
+        # The units of an autoregression have one sd between them.
+        pooled = self._lags and not is_matrix(self.family.sd)
+        if series and self.family.scales_states:
+            raise ValueError("scales_states is for a scalar series. Drop it, or fit one column.")
+        return self._replace(
+            components=tuple(component._for_series(series) for component in self.components),
+            family=self.family._for_series(() if pooled else series),
+            _series=series,
+        )
+
+    def _for_data(self, y: Any) -> "Model":
+        """The same for an array ``y``, keeping any labels that fit it."""
+        count = y.shape[1] if y.ndim > 1 else 0
+        return self._for_series(self._series if len(self._series) == count else (*range(count),))
+
+    def _checked_inputs(self, X: Any, lags: Any = None) -> Inputs:
+        inputs = self._inputs(X, lags)
+        pairs = zip(
+            (*self.components, self.family), (*inputs.components, inputs.family), strict=True
+        )
+        for part, values in pairs:
             if values is not None and not is_traced(values):
-                for row, column in np.argwhere(~np.isfinite(values.array))[:1]:
-                    name = component._columns[column]
+                for row, *column in np.argwhere(~np.isfinite(values.array))[:1]:
+                    name = part._columns[sum(column)] if part._columns else "the lags of y"
                     raise ValueError(f"Regressor {name!r} is not finite at row {row}. Fill it in.")
         if varying := varying_arrays((self, inputs)):
             require_length((self, inputs), len(varying[0]), "another covers")
@@ -86,16 +119,25 @@ class Model(Immutable):
 
     @property
     def _has_default_family(self) -> bool:
-        return isinstance(self.family, Normal) and self.family.sd is None
+        return repr(self.family) == "Normal()"
 
-    def _inputs(self, X: Any) -> tuple[Varying | None, ...]:
-        """What each component takes from the regressors."""
-        inputs = (component._inputs(X) for component in self.components)
-        return tuple(None if values is None else Varying(values) for values in inputs)
+    @property
+    def _lags(self) -> int:
+        """How many past values of the series it reads."""
+        return max(component._lags for component in self.components)
 
-    def _columns(self) -> list[Any]:
+    def _inputs(self, X: Any, lags: Any = None) -> Inputs:
+        if self._lags and lags is None:
+            raise ValueError("An autoregression reads the series' own past. Pass it, as y=.")
+        own = [lags[..., : c._lags] if c._lags else c._inputs(X) for c in self.components]
+        *inputs, family = (x if x is None else Varying(x) for x in (*own, self.family._inputs(X)))
+        return Inputs(tuple(inputs), family)
+
+    def _regressors(self) -> list[Any]:
         """The columns of ``X`` that it reads."""
-        return list(dict.fromkeys(c for component in self.components for c in component._columns))
+        return list(
+            dict.fromkeys(c for part in (*self.components, self.family) for c in part._columns)
+        )
 
     def _labels(self) -> list[str]:
         """Each component's name. Unnamed ones of a kind are told apart by period or by number."""
@@ -113,9 +155,13 @@ class Model(Immutable):
         """The family and then the components, each with its label."""
         return [("observation", self.family), *zip(self._labels(), self.components, strict=True)]
 
+    def _first_states(self) -> list[int]:
+        """The index of each component's first state, and then the number of states."""
+        return [0, *accumulate(c._size * c._copies for c in self.components)]
+
     def _placed(self) -> list[tuple[str, Component, int]]:
         """Each component with its label and the index of its first state."""
-        starts = first_states(self.components)[:-1]
+        starts = self._first_states()[:-1]
         return list(zip(self._labels(), self.components, starts, strict=True))
 
     def _priors(self) -> dict[str, Any]:
@@ -125,24 +171,37 @@ class Model(Immutable):
         return {label: component.initial for label, component, _ in self._placed()}
 
     def _state_names(self) -> list[str]:
-        return [name for label, c, _ in self._placed() for name in c._state_names(label)]
+        names = [(c, name) for label, c, _ in self._placed() for name in c._state_names(label)]
+        return [n for c, name in names for n in [f"{name}[{s}]" for s in c._series] or [name]]
 
     def _terms(self) -> list[tuple[str, range]]:
         return [
-            (name, range(start + own.start, start + own.stop))
-            for label, component, start in self._placed()
-            for name, own in component._terms(label)
+            (name, range(start + own.start * c._copies, start + own.stop * c._copies))
+            for label, c, start in self._placed()
+            for name, own in c._terms(label)
         ]
 
-    def _coefficients(self) -> list[tuple[str, int]]:
-        placed = self._placed()
+    def _coefficients(self) -> list[tuple[str, Any]]:
+        """The states reported among the draws: an index each, or a list with one a series."""
         return [
-            (name, start + i) for label, c, start in placed for name, i in c._coefficients(label)
+            (name, [start + j for j in c._states_of(i)] if c._series else start + i)
+            for label, c, start in self._placed()
+            for name, i in c._coefficients(label)
         ]
 
     def _unknowns(self) -> list[Unknown]:
-        parts = enumerate(self._parts())
-        return [unknown for i, (label, part) in parts for unknown in unknowns_of(i, label, part)]
+        suffix = "_ratio" if self.family.scales_states else ""
+        return [
+            unknown
+            for owner, (label, part) in enumerate(self._parts())
+            for unknown in unknowns_of(owner, label, part, suffix if owner else "")
+        ]
+
+    def _by_series(self) -> set[str]:
+        """The names of the draws whose axes run over the series."""
+        own = [unknown for unknown in self._unknowns() if unknown.series]
+        names = {name for u in own for name in (u.names[0], u.correlation_name)}
+        return names | {name for name, states in self._coefficients() if isinstance(states, list)}
 
     def _filled(self, values: list[Any]) -> "Model":
         """The model with one value, or prior, in the place of each of its unknowns."""

@@ -8,26 +8,35 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
-from jdlm.kalman.checks import is_traced
+from jdlm.kalman.checks import is_traced, numeric, require_covariance, require_shape
 from jdlm.models.autoregression import coefficients_from_partials
 from jdlm.models.describe import describe
 from jdlm.models.immutable import Immutable, Structural
+
+_COVARIANCES = type(dist.constraints.positive_definite)
 
 
 class Variance(Immutable):
     """States an ``sd=`` on the variance scale: ``sd=Variance(dist.InverseGamma(2, 1))``.
 
-    Draws are still reported as standard deviations.
+    A prior on matrices, such as ``InverseWishart``, or a known matrix, correlates the noises: those
+    of the series of a vector, or else those of the component's states. Draws are still reported as
+    standard deviations, with a correlation matrix beside them.
     """
 
     prior: Any
 
     def __post_init__(self) -> None:
-        if not isinstance(self.prior, dist.Distribution):
+        if isinstance(self.prior, dist.Distribution):
+            return
+        if np.ndim(self.prior) != 2:
             raise TypeError(
-                f"Variance takes a NumPyro distribution, not {self.prior!r}. "
-                "To fix a variance, pass its square root as sd."
+                f"Variance takes a NumPyro distribution or a covariance matrix, not "
+                f"{self.prior!r}. To fix a variance, pass its square root as sd."
             )
+        matrix = vars(self)["prior"] = numeric("The covariance", self.prior)
+        require_shape("The covariance", matrix, (len(matrix),) * 2)
+        require_covariance("The covariance", matrix)
 
 
 class Domain(NamedTuple):
@@ -50,6 +59,7 @@ SD = Domain(0.0, np.inf, dist.HalfNormal, "HalfNormal")
 POSITIVE = Domain(0.0, np.inf, lambda typical: dist.LogNormal(np.log(typical), 1.0), "LogNormal")
 FRACTION = Domain(0.0, 1.0, lambda _: dist.Uniform(0.0, 1.0), "Beta")
 PERIOD = Domain(0.0, np.inf, lambda longest: dist.LogUniform(2.0, longest), "Uniform(2, longest)")
+REAL = Domain(-np.inf, np.inf, _symmetric_uniform, "Uniform(-1, 1)")
 AUTOREGRESSIVE = Domain(-1.0, 1.0, _symmetric_uniform, "Uniform(-1, 1)", coefficients_from_partials)
 MOVING_AVERAGE = AUTOREGRESSIVE._replace(
     link=lambda partials: -coefficients_from_partials(-partials)
@@ -65,7 +75,16 @@ class Parameter(NamedTuple):
 
 
 def is_unknown(value: Any) -> bool:
-    return value is None or isinstance(value, dist.Distribution | Variance)
+    return value is None or isinstance(distribution_of(value), dist.Distribution)
+
+
+def _matrix_shape(value: Variance) -> tuple[int, ...]:
+    return value.prior.shape() if is_unknown(value) else np.shape(value.prior)
+
+
+def is_matrix(value: Any) -> bool:
+    """Whether an ``sd`` is given as a covariance matrix, or as a prior on one."""
+    return isinstance(value, Variance) and len(_matrix_shape(value)) == 2
 
 
 def distribution_of(prior: Any) -> dist.Distribution:
@@ -84,10 +103,21 @@ def checked(value: Any, parameter: Parameter, where: str) -> Any:
     if isinstance(value, Variance):
         if parameter.domain is not SD:
             raise ValueError(f"{where} is not a standard deviation: pass its prior bare.")
-        return Variance(_checked_prior(value.prior, parameter, where))
+        if not is_matrix(value):
+            return Variance(_checked_prior(value.prior, parameter, where))
+        if is_unknown(value) and not isinstance(value.prior.support, _COVARIANCES):
+            raise ValueError(
+                f"{where} needs a prior on covariance matrices, such as InverseWishart, not "
+                f"{describe(value.prior)}."
+            )
+        return value
     if isinstance(value, dist.Distribution):
+        if len(value.event_shape) == 2:
+            raise ValueError(
+                f"{where} is an sd. State a prior on a matrix as jdlm.Variance(prior)."
+            )
         return _checked_prior(value, parameter, where)
-    if isinstance(value, list | tuple) and any(map(is_unknown, value)):
+    if isinstance(value, list | tuple) and any(is_unknown(v) or is_matrix(v) for v in value):
         if parameter.domain.link:
             raise ValueError(f"{where} takes numbers, or one prior for all its elements.")
         _require_shape((len(value),), parameter, where)
@@ -137,8 +167,32 @@ def _checked_prior(prior: dist.Distribution, parameter: Parameter, where: str) -
     )
 
 
-def fixed_value(value: Any, parameter: Parameter) -> jax.Array:
-    """A known parameter as an array of its full shape."""
+def for_series(value: Any, parameter: Parameter, count: int, where: str) -> Any:
+    """An ``sd`` checked against ``count`` series. Each element then has its own covariance."""
+    if count and parameter.shape and not isinstance(value, tuple | Structural):
+        if not (is_unknown(value) or is_matrix(value)):
+            value = tuple((jnp if is_traced(value) else np).broadcast_to(value, parameter.shape))
+        elif value is None or is_matrix(value) or not distribution_of(value).shape():
+            value = (value,) * parameter.shape[0]
+        else:
+            raise ValueError(f"For a vector series {where} takes one prior, or a list of them.")
+    listed = isinstance(value, tuple)
+    size = count or (parameter.shape[0] if parameter.shape and not listed else 1)
+    for entry in filter(is_matrix, value if listed else [value]):
+        if (shape := _matrix_shape(entry)) != (size, size):
+            raise ValueError(
+                f"{where} has a covariance of shape {shape}, but it covers {size} "
+                f"{'series' if count else 'noise term(s) of a scalar series'}. Make them agree."
+            )
+    return value
+
+
+def fixed_value(value: Any, shape: tuple[int, ...]) -> jax.Array:
+    """A known parameter as an array of its full shape. A covariance gives its sds."""
+    if isinstance(value, Variance):
+        return jnp.sqrt(jnp.diagonal(value.prior)).reshape(shape)
+    if isinstance(value, tuple):
+        return jnp.stack([fixed_value(entry, ()) for entry in value])
     if isinstance(value, Structural):
         value = float(value)
-    return jnp.broadcast_to(jnp.asarray(value) * 1.0, parameter.shape)
+    return jnp.broadcast_to(jnp.asarray(value) * 1.0, shape)

@@ -1,16 +1,20 @@
 """What components and families share: a set of parameters with names and typical sizes."""
 
-from typing import Any
+from dataclasses import field
+from typing import Any, Self
 
 from jax import Array
 from numpyro.distributions import Distribution
 
-from jdlm.models.immutable import Immutable
-from jdlm.models.parameters import Parameter, checked, fixed_value, is_unknown
+from jdlm.models.immutable import STATIC, Immutable
+from jdlm.models.parameters import SD, Parameter, checked, fixed_value, for_series, is_unknown
 from jdlm.models.scales import Scales
 
 
 class Part(Immutable):
+    # The labels of a vector series, each of which has its own value of every sd.
+    _series: tuple[Any, ...] = field(default=(), init=False, repr=False, metadata=STATIC)
+
     def __post_init__(self) -> None:
         for parameter in self._parameters():
             where = f"{type(self).__name__}({parameter.field}=)"
@@ -18,6 +22,37 @@ class Part(Immutable):
 
     def _parameters(self) -> tuple[Parameter, ...]:
         return ()
+
+    def _parameter(self, field: str) -> Parameter:
+        return next(parameter for parameter in self._parameters() if parameter.field == field)
+
+    @property
+    def _copies(self) -> int:
+        return len(self._series) or 1
+
+    def _for_series(self, series: tuple[Any, ...]) -> Self:
+        """The part made ready for a vector of these series, or for a scalar one if none."""
+        if self._series and len(self._series) != len(series):
+            raise ValueError(
+                f"This {type(self).__name__} was fitted to {len(self._series)} series, and y has "
+                f"{len(series) or 1}. Build the model afresh."
+            )
+        sds = [parameter for parameter in self._parameters() if parameter.domain is SD]
+        where = type(self).__name__ + "({}=)"
+        values = {
+            p.field: for_series(getattr(self, p.field), p, len(series), where.format(p.field))
+            for p in sds
+        }
+        return self._replace(_series=series, **values)
+
+    @property
+    def _columns(self) -> Any:
+        """The columns of ``X`` that it reads."""
+        return ()
+
+    def _inputs(self, X: Any) -> Any:
+        """What it takes from the regressors: ``None``, or an array with time first."""
+        return None
 
     def _key(self, label: str, field: str) -> str | tuple[str, ...]:
         """A parameter's name among the draws, or one name for each of its elements."""
@@ -31,9 +66,8 @@ class Part(Immutable):
         return parameter.domain.default(size)
 
     def _value(self, field: str) -> Array:
-        parameter = next(p for p in self._parameters() if p.field == field)
         if is_unknown(getattr(self, field)):
             raise ValueError(
                 f"This needs a value for {type(self).__name__}({field}=), not a prior."
             )
-        return fixed_value(getattr(self, field), parameter)
+        return fixed_value(getattr(self, field), self._parameter(field).shape)

@@ -9,8 +9,10 @@ import numpy as np
 from jdlm.kalman.blocks import Dense, Identity
 from jdlm.kalman.checks import is_traced
 from jdlm.kalman.varying import Varying
-from jdlm.models.component import Component, Equations, initial_sd_of
+from jdlm.models.component import Component, Equations
 from jdlm.models.immutable import STATIC, Structural, structural_if
+from jdlm.models.initial import initial_size_of
+from jdlm.models.noise import Noise
 from jdlm.models.parameters import FRACTION, SD, Parameter
 from jdlm.models.scales import DIFFERENCE_SHRINKAGE, INITIAL_WIDTH, Scales, root_mean_square
 
@@ -23,16 +25,16 @@ class _Driven(Component):
         super().__post_init__()
 
     def _inputs(self, X: Any) -> Any:
-        columns = [_column(X, name) for name in self._columns]
+        columns = [column_of(X, name) for name in self._columns]
         if len({len(column) for column in columns}) > 1:
             raise ValueError(f"The columns {list(self._columns)} of X differ in length.")
         return (jnp if is_traced(columns) else np).stack(columns, axis=1)
 
     def _drift(self, states: tuple[int, ...]) -> tuple[tuple[int, ...], Any]:
-        """The noisy states and their covariance: none for static coefficients."""
+        """The noisy states and their noise: none for static coefficients."""
         if isinstance(vars(self)["sd"], Structural):
-            return (), jnp.zeros((0, 0))
-        return states, jnp.diag(jnp.atleast_1d(self._value("sd")) ** 2)
+            return (), ()
+        return states, (Noise("sd", len(states)),)
 
     def _coefficient_sd(self, scales: Scales, inputs: np.ndarray) -> np.ndarray:
         x = inputs[scales.seen]
@@ -60,12 +62,11 @@ class _Driven(Component):
 
     def _shift_sd(self, scales: Scales, inputs: Any) -> float:
         count = inputs.shape[1]
-        mean = np.broadcast_to(self.initial.loc, (self._size,))[-count:]
-        size = np.hypot(mean, initial_sd_of(self.initial, self._size)[-count:])
+        size = initial_size_of(self.initial, self._size)[-count:]
         return float(np.linalg.norm(size * inputs[scales.seen].mean(axis=0)))
 
 
-def _column(X: Any, name: Any) -> Any:
+def column_of(X: Any, name: Any) -> Any:
     try:
         column = X[name]
     except (KeyError, IndexError, TypeError):

@@ -8,6 +8,7 @@ import numpy as np
 INITIAL_WIDTH = 5.0
 # Each difference of a trend is expected to be this many times quieter than the one before.
 DIFFERENCE_SHRINKAGE = 5.0
+_OBSERVATION_SHRINKAGE = 5.0
 
 
 def root_mean_square(values: np.ndarray) -> np.ndarray:
@@ -25,6 +26,10 @@ class Scales:
     spread: float
     # The typical change between observations, which bounds every one-step noise.
     step: float
+    # What the two sizes are measured in, if not in the units of the data.
+    unit: float = 1.0
+    # Those of each series of a vector.
+    series: tuple["Scales", ...] = ()
 
     @classmethod
     def of(cls, y: np.ndarray, *, has_level: bool) -> "Scales":
@@ -48,6 +53,16 @@ class Scales:
             if has_level and changes.any()
             else whole
         )
+
+    @classmethod
+    def of_vector(cls, y: np.ndarray, *, has_level: bool) -> "Scales":
+        each = tuple(cls.of(column, has_level=has_level) for column in y.T)
+        return replace(cls.of_panel(y[..., None], has_level=has_level), series=each)
+
+    def relative(self) -> "Scales":
+        """In units of a small observation sd, so that the priors stay wide."""
+        unit = self.step / _OBSERVATION_SHRINKAGE or 1.0
+        return replace(self, spread=self.spread / unit, step=self.step / unit, unit=unit)
 
     @property
     def length(self) -> int:

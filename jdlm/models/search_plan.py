@@ -6,12 +6,13 @@ import numpy as np
 from numpyro.distributions.transforms import biject_to
 
 from jdlm.models.defaults import typical_size
-from jdlm.models.parameters import Variance, distribution_of, support_bounds
+from jdlm.models.parameters import Variance, distribution_of, is_matrix, support_bounds
 from jdlm.models.posterior import Posterior
 from jdlm.models.scales import Scales
 from jdlm.models.stationary import Cycle
 
 _WIDTH = 1.5
+_CORRELATION_WIDTH = 0.5
 _MOST_FREQUENCIES = 4096
 
 
@@ -36,13 +37,16 @@ def search_plan(posterior: Posterior, scales: Scales) -> SearchPlan:
     widths: list[float] = []
     places: dict[int, dict[str, tuple[int, Any]]] = {}
     for unknown in model._unknowns():
-        places.setdefault(unknown.owner, {})[unknown.parameter.field] = len(centres), unknown.prior
-        size = np.atleast_1d(typical_size(model, unknown, scales, posterior.inputs))
+        if unknown.size == 1 and not unknown.is_matrix:
+            own = places.setdefault(unknown.owner, {})
+            own[unknown.parameter.field] = len(centres), unknown.prior
+        size = np.atleast_1d(typical_size(model, unknown, scales, posterior.inputs.components))
         centre, width, _ = np.broadcast_arrays(*_rough_law(unknown.prior, size), size)
-        centres += list(centre)
-        widths += list(width)
+        correlations = unknown.size - unknown.length
+        centres += [*centre, *[0.0] * correlations]
+        widths += [*width, *[_CORRELATION_WIDTH] * correlations]
     scans = [
-        _frequency_scan(places[owner], scales)
+        _frequency_scan(places[owner], (scales.series or (scales,))[0])
         for owner, component in enumerate(model.components, start=1)
         if isinstance(component, Cycle) and "period" in places.get(owner, {})
     ]
@@ -56,7 +60,9 @@ def _rough_law(prior: Any, size: np.ndarray) -> tuple[Any, Any]:
         # A positive range, such as a period's, is searched evenly in its logarithm.
         centre = np.log(lower / upper) / 2 if np.all(lower > 0) else 0.0
         return centre, _WIDTH - centre / 4
-    power = 2 if isinstance(prior, Variance) else 1
+    if np.all(np.isinf(lower)) and not is_matrix(prior):
+        return 0.0, size
+    power = 2 if isinstance(prior, Variance) and not is_matrix(prior) else 1
     # Typical sizes are generous, so most parameters lie somewhat below them.
     return power * np.log(np.where(np.isfinite(size) & (size > 0), size / 4, 1)), power * _WIDTH
 

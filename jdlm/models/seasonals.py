@@ -11,6 +11,7 @@ from jdlm.kalman.blocks import Block, Companion, Rotations
 from jdlm.kalman.checks import is_traced, whole_number
 from jdlm.models.component import Component, Equations
 from jdlm.models.immutable import STATIC
+from jdlm.models.noise import Noise
 from jdlm.models.parameters import SD, Parameter
 
 
@@ -47,8 +48,7 @@ class Seasonal(Component):
         return (Parameter("sd", SD),)
 
     def _equations(self, inputs: Any) -> Equations:
-        W = self._value("sd").reshape(1, 1) ** 2
-        return Equations((Companion(self._size),), (0,), None, (0,), W)
+        return Equations((Companion(self._size),), (0,), None, (0,), (Noise("sd"),))
 
 
 class Fourier(Component):
@@ -97,5 +97,4 @@ class Fourier(Component):
         if self._alternates:
             G.append(Companion(1))
         states = tuple(range(self._size))
-        W = self._value("sd") ** 2 * jnp.eye(self._size)
-        return Equations(tuple(G), states[::2], None, states, W)
+        return Equations(tuple(G), states[::2], None, states, (Noise("sd", self._size),))

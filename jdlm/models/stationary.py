@@ -11,6 +11,7 @@ from jdlm.kalman.checks import is_traced, whole_number
 from jdlm.models.autoregression import stationary_covariance
 from jdlm.models.component import Component, Equations
 from jdlm.models.immutable import STATIC
+from jdlm.models.noise import Noise
 from jdlm.models.parameters import (
     AUTOREGRESSIVE,
     FRACTION,
@@ -38,6 +39,8 @@ class Cycle(Component):
     damping: Any = None
     sd: Any = None
 
+    _is_stationary = True
+
     def __post_init__(self) -> None:
         super().__post_init__()
         if _is_concrete(self.period) and self.period < 2:
@@ -58,14 +61,11 @@ class Cycle(Component):
     def _typical(self, field: str, scales: Scales, inputs: Any) -> Any:
         return max(scales.length / 2, 4.0) if field == "period" else scales.step
 
-    def _initial_sd(self, scales: Scales, inputs: Any) -> None:
-        return None
-
     def _equations(self, inputs: Any) -> Equations:
         angle, damping = 2 * jnp.pi / self._value("period")[None], self._value("damping")
         G = Rotations(2, damping * jnp.cos(angle), damping * jnp.sin(angle))
-        W = self._value("sd") ** 2 * jnp.eye(2)
-        return Equations((G,), (0,), None, (0, 1), W, W / (1 - damping**2))
+        start = jnp.eye(2) / (1 - damping**2)
+        return Equations((G,), (0,), None, (0, 1), (Noise("sd", 2),), stationary=start)
 
 
 class ARMA(Component):
@@ -82,6 +82,8 @@ class ARMA(Component):
     ar: Any = None
     ma: Any = None
     sd: Any = None
+
+    _is_stationary = True
 
     def __post_init__(self) -> None:
         for order, name in (("p", "ar"), ("q", "ma")):
@@ -110,11 +112,7 @@ class ARMA(Component):
         )
         return *(parameter for parameter in lags if parameter.shape[0]), Parameter("sd", SD)
 
-    def _initial_sd(self, scales: Scales, inputs: Any) -> None:
-        return None
-
     def _equations(self, inputs: Any) -> Equations:
-        variance = self._value("sd") ** 2
         ar = (
             jnp.pad(self._value("ar"), (0, self._size - self.p))
             if self.p
@@ -122,5 +120,4 @@ class ARMA(Component):
         )
         F = jnp.concatenate([jnp.ones(1), self._value("ma")]) if self.q else None
         G, observed = (Companion(self._size, ar),), tuple(range(self.q + 1))
-        start = variance * stationary_covariance(ar)
-        return Equations(G, observed, F, (0,), variance.reshape(1, 1), start)
+        return Equations(G, observed, F, (0,), (Noise("sd"),), stationary=stationary_covariance(ar))

@@ -8,9 +8,9 @@ import numpy as np
 
 from jdlm.kalman.blocks import Accumulation, Dense, Identity
 from jdlm.kalman.checks import whole_number
-from jdlm.kalman.linalg import matmul
 from jdlm.models.component import Component, Equations
 from jdlm.models.immutable import STATIC, Structural, structural_if
+from jdlm.models.noise import Noise
 from jdlm.models.parameters import FRACTION, SD, Parameter
 from jdlm.models.scales import DIFFERENCE_SHRINKAGE, INITIAL_WIDTH, Scales
 
@@ -38,7 +38,7 @@ class Level(_Level):
         return (Parameter("sd", SD),)
 
     def _equations(self, inputs: Any) -> Equations:
-        return Equations((Identity(1),), (0,), None, (0,), self._value("sd").reshape(1, 1) ** 2)
+        return Equations((Identity(1),), (0,), None, (0,), (Noise("sd"),))
 
 
 class Trend(_Level):
@@ -75,11 +75,11 @@ class Trend(_Level):
         return scales.step / (DIFFERENCE_SHRINKAGE if field == "slope_sd" else 1)
 
     def _equations(self, inputs: Any) -> Equations:
-        W = jnp.diag(jnp.stack([self._value("level_sd"), self._value("slope_sd")]) ** 2)
+        noise = Noise("level_sd"), Noise("slope_sd")
         if isinstance(self.damping, Structural):
-            return Equations((Accumulation(2),), (0,), None, (0, 1), W)
+            return Equations((Accumulation(2),), (0,), None, (0, 1), noise)
         G = jnp.array([[1.0, 1.0], [0.0, self._value("damping")]])
-        return Equations((Dense(2, G),), (0,), None, (0, 1), W)
+        return Equations((Dense(2, G),), (0,), None, (0, 1), noise)
 
 
 class Polynomial(_Level):
@@ -108,6 +108,6 @@ class Polynomial(_Level):
         return scales.step / DIFFERENCE_SHRINKAGE ** np.arange(self.order)
 
     def _equations(self, inputs: Any) -> Equations:
-        root = jnp.triu(jnp.tile(self._value("sd"), (self.order, 1)))
-        states = tuple(range(self.order))
-        return Equations((Accumulation(self.order),), (0,), None, states, matmul(root, root.T))
+        G, states = Accumulation(self.order), tuple(range(self.order))
+        loading = jnp.triu(jnp.ones((self.order, self.order)))
+        return Equations((G,), (0,), None, states, (Noise("sd", self.order),), loading)

@@ -7,12 +7,18 @@ from jax import Array
 from numpyro.distributions import HalfNormal
 from numpyro.distributions.transforms import biject_to
 
-from jdlm.models.parameters import Parameter, Variance, distribution_of, is_unknown
+from jdlm.models.covariance_prior import covariance_at, free_of_covariance
+from jdlm.models.parameters import SD, Parameter, Variance, distribution_of, is_matrix, is_unknown
 from jdlm.models.part import Part
+
+CORRELATION = "_correlation"
 
 
 class Unknown(NamedTuple):
-    """A parameter that has a prior, or one element of a parameter given as a list."""
+    """A parameter that has a prior, or one element of a parameter given as a list.
+
+    Its *raw* value is the quantity that the prior is on; its *free* one is unconstrained.
+    """
 
     # The position of its part: 0 for the family, then the components.
     owner: int
@@ -20,14 +26,28 @@ class Unknown(NamedTuple):
     element: int | None
     key: str | tuple[str, ...]
     prior: Any
+    # The labels of the series, if it is a standard deviation that each of them has.
+    series: tuple[Any, ...] = ()
+    label: str = ""
 
     @property
     def shape(self) -> tuple[int, ...]:
+        if self.series:
+            return (len(self.series),)
         return self.parameter.shape if self.element is None else ()
 
     @property
-    def size(self) -> int:
+    def length(self) -> int:
         return self.shape[0] if self.shape else 1
+
+    @property
+    def is_matrix(self) -> bool:
+        return is_matrix(self.prior)
+
+    @property
+    def size(self) -> int:
+        """The number of its free coordinates."""
+        return self.length * (self.length + 1) // 2 if self.is_matrix else self.length
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -36,8 +56,22 @@ class Unknown(NamedTuple):
         return (self.key if self.element is None else f"{self.key}[{self.element}]",)
 
     @property
+    def element_names(self) -> list[str]:
+        """Its rows in a summary, less any correlations."""
+        if not self.shape or (isinstance(self.key, tuple) and not self.series):
+            return list(self.names)
+        return [f"{self.names[0]}[{label}]" for label in self.series or range(self.length)]
+
+    @property
+    def correlation_name(self) -> str:
+        stem = self.label if len(self.names) > 1 else "".join(self.names[0].rsplit("_sd", 1))
+        return stem + CORRELATION
+
+    @property
     def link(self) -> Any:
-        """The map from the quantity that the prior is on to the parameter, if they differ."""
+        """The map from the raw value to the parameter, if they differ."""
+        if self.is_matrix:
+            return lambda cov: self.prior._replace(prior=cov)
         return jnp.sqrt if isinstance(self.prior, Variance) else self.parameter.domain.link
 
     def placed_in(self, part: Part, value: Any) -> Part:
@@ -47,22 +81,50 @@ class Unknown(NamedTuple):
             value = tuple(entries)
         return part._replace(**{self.parameter.field: value})
 
-    def constrain(self, free: Array) -> tuple[Array, Array]:
+    def raw(self, free: Array) -> tuple[Array, Array]:
+        """The raw value at a free one, and the log Jacobian of that map."""
+        if self.is_matrix:
+            return covariance_at(free, self.length)
+        transform, free = biject_to(distribution_of(self.prior).support), free.reshape(self.shape)
+        raw = transform(free)
+        return raw, transform.log_abs_det_jacobian(free, raw).sum()
+
+    def free(self, raw: Any) -> Array:
+        if self.is_matrix:
+            return free_of_covariance(raw)
+        return biject_to(distribution_of(self.prior).support).inv(raw).ravel()
+
+    def constrain(self, free: Array) -> tuple[Any, Array]:
         """The parameter at the unconstrained point ``free``, and that point's log prior density."""
-        prior, free = distribution_of(self.prior), free.reshape(self.shape)
-        transform = biject_to(prior.support)
-        value = transform(free)
-        density = prior.log_prob(value).sum() + transform.log_abs_det_jacobian(free, value).sum()
-        return self.link(value) if self.link else value, density
+        raw, log_jacobian = self.raw(free)
+        density = distribution_of(self.prior).log_prob(raw).sum() + log_jacobian
+        return self.link(raw) if self.link else raw, density
+
+    @property
+    def raw_prior(self) -> Any:
+        """The prior, with the whole raw value as its event."""
+        prior = distribution_of(self.prior)
+        if prior.event_shape:
+            return prior
+        return (prior if prior.shape() else prior.expand(self.shape)).to_event(len(self.shape))
+
+    def draw_free(self, key: Array) -> Array:
+        """A draw from the prior."""
+        return self.free(self.raw_prior.sample(key))
 
 
-def unknowns_of(owner: int, label: str, part: Part) -> list[Unknown]:
+def unknowns_of(owner: int, label: str, part: Part, suffix: str = "") -> list[Unknown]:
+    """``suffix`` is added to the name of each standard deviation."""
     found = []
     for parameter in part._parameters():
-        given = getattr(part, parameter.field)
+        given, key = getattr(part, parameter.field), part._key(label, parameter.field)
         entries: Any = enumerate(given) if isinstance(given, tuple) else [(None, given)]
-        key = part._key(label, parameter.field)
-        found += [Unknown(owner, parameter, i, key, e) for i, e in entries if is_unknown(e)]
+        series = part._series if parameter.domain is SD else ()
+        if parameter.domain is SD:
+            key = key + suffix if isinstance(key, str) else tuple(name + suffix for name in key)
+        for element, entry in entries:
+            if is_unknown(entry):
+                found.append(Unknown(owner, parameter, element, key, entry, series, label))
     return found
 
 
@@ -71,7 +133,7 @@ def priors_by_name(unknowns: list[Unknown]) -> dict[str, Any]:
     for unknown in unknowns:
         prior = unknown.prior
         # A default prior on several named columns holds a scale for each.
-        split = isinstance(unknown.key, tuple) and isinstance(prior, HalfNormal) and prior.shape()
+        split = len(unknown.names) > 1 and isinstance(prior, HalfNormal) and prior.shape()
         for index, name in enumerate(unknown.names):
             priors[name] = HalfNormal(prior.scale[index]) if split else prior
     return priors

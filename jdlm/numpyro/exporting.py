@@ -5,12 +5,14 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro
 
 from jdlm.kalman.checks import is_traced, observations, whole_number
-from jdlm.models.assemble import assemble
+from jdlm.models.assemble import Inputs, assemble
 from jdlm.models.defaults import scales_for, with_default_priors
+from jdlm.models.lagged import split_lags
 from jdlm.models.model import Model, as_model
 from jdlm.numpyro import sites
 from jdlm.numpyro.marginal import Marginal
@@ -36,9 +38,10 @@ def export(model: Any, y: Any = None, X: Any = None, *, states: bool = False) ->
         return partial(_run_ready, problem._replace(model=_with_plain_numbers(problem.model)))
     model = as_model(model)
     if y is not None:
-        values = np.asarray(observations(y, ()), float)
-        X = _times_of(y) if X is None else X
-        model = with_default_priors(model, scales_for(model, values), model._checked_inputs(X))
+        values = np.asarray(observations(y, np.shape(y)[1:2]), float)
+        model, X = model._for_data(values), _times_of(y, model) if X is None else X
+        values, inputs = _with_inputs(model, values, X)
+        model = with_default_priors(model, scales_for(model, values), inputs.components)
     elif unset := [name for u in model._unknowns() if u.prior is None for name in u.names]:
         raise ValueError(
             f"The default priors of {', '.join(unset)} take their scale from the data. "
@@ -52,8 +55,14 @@ def _with_plain_numbers(model: Any) -> Any:
     return jax.tree.map(lambda x: x if is_traced(x) or np.ndim(x) else np.asarray(x).item(), model)
 
 
-def _times_of(y: Any) -> Times:
-    return Times(y.index if hasattr(y, "to_frame") else np.arange(len(y)))
+def _times_of(y: Any, model: Model) -> Times:
+    return Times((y.index if hasattr(y, "iloc") else np.arange(len(y)))[model._lags :])
+
+
+def _with_inputs(model: Model, y: Any, X: Any) -> tuple[Any, Inputs]:
+    y, lags = split_lags(y, model._lags)
+    fill = jnp.nan_to_num if is_traced(lags) else np.nan_to_num
+    return y, model._checked_inputs(X, None if lags is None else fill(lags))
 
 
 def _run(
@@ -65,13 +74,16 @@ def _run(
     X: Any = None,
     length: int | None = None,
 ) -> None:
-    if y is not None:
-        X = _times_of(y) if X is None and exported_X is None else X
-        y, length = observations(y, ()), len(y)
+    X = exported_X if X is None else X
+    if y is None:
+        model, inputs = model._for_series(model._series), model._checked_inputs(X)
+    else:
+        values = observations(y, np.shape(y)[1:2])
+        model = model._for_data(values)
+        y, inputs = _with_inputs(model, values, _times_of(y, model) if X is None else X)
+        length = len(y)
     length = whole_number("With no y, length", length or exported_length)
-    inputs = model._checked_inputs(exported_X if X is None else X)
-    model = sample_model(model)
-    dlm = assemble(model.components, model.family, inputs)
+    dlm = assemble(sample_model(model), inputs)
     if states:
         sites.states("states", dlm, y, length=length)
     else:

@@ -13,7 +13,7 @@ from jdlm.kalman.linalg import matmul
 from jdlm.kalman.subset import Subset
 from jdlm.kalman.transition import Transition
 from jdlm.kalman.varying import Varying, map_time
-from jdlm.models.assemble import assemble
+from jdlm.models.assemble import Inputs, assemble
 from jdlm.models.model import Model
 from jdlm.numpyro.sites import states
 
@@ -35,7 +35,7 @@ def observe_fields(
 
     def at_site(inputs: Any) -> Any:
         own = jax.tree.map(lambda x: Varying(x[:, 0]), inputs)
-        return assemble(model.components, model.family, own)
+        return assemble(model, Inputs(own))
 
     def loadings(inputs: Any, row: Array) -> Any:
         return map_time(lambda common: jnp.concatenate([common, row, row]), at_site(inputs).F)

@@ -14,7 +14,7 @@ from jdlm.kalman.linalg import matmul
 from jdlm.kalman.messages import Message, add_noise, less_noise
 from jdlm.kalman.subset import Subset
 from jdlm.kalman.varying import Varying, unwrap
-from jdlm.models.assemble import assemble
+from jdlm.models.assemble import Inputs, assemble
 from jdlm.models.immutable import STATIC
 from jdlm.models.model import Model
 from jdlm.models.parameters import SD, Parameter
@@ -108,9 +108,7 @@ class Hierarchical(OnComponents):
             first = values[:, 0, 0]
             return Varying(jnp.ones_like(first) if isinstance(component, Regression) else first)
 
-        dlm = assemble(
-            model.components, model.family, tuple(map(of_time, model.components, inputs))
-        )
+        dlm = assemble(model, Inputs(tuple(map(of_time, model.components, inputs))))
         rows = jnp.broadcast_to(unwrap(dlm.F), (length, len(dlm.m0)))
         return dlm, rows[:, None, :] * np.array(list(self._masks().values()))[None]
 

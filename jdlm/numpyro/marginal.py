@@ -11,7 +11,7 @@ from numpyro.distributions.transforms import IdentityTransform, biject_to
 
 from jdlm.kalman.checks import is_traced, whole_number
 from jdlm.kalman.densities import complete_observations
-from jdlm.kalman.dlm import DLM, observation_shape, system_of
+from jdlm.kalman.dlm import DLM, observation_shape, require_proper, system_of
 from jdlm.kalman.likelihood import log_likelihood
 from jdlm.kalman.moments import observation_moments
 from jdlm.kalman.sampling import sample_states, simulate
@@ -87,6 +87,8 @@ class Marginal(Series):
         return cov if self.event_dim == 1 else jnp.diagonal(cov, axis1=-2, axis2=-1)
 
     def _moments(self) -> Any:
+        require_proper(self.dlm, "A prior moment")
+
         def prior(dlm: DLM) -> Any:
             nothing = jnp.full(self.event_shape, jnp.nan, jnp.result_type(dlm.m0, float))
             return observation_moments(system_of(dlm), nothing).observations

@@ -11,7 +11,7 @@ from numpyro.distributions.transforms import biject_to
 
 from jdlm.kalman.dlm import DLM
 from jdlm.kalman.varying import Varying, unwrap
-from jdlm.models.assemble import assemble
+from jdlm.models.assemble import Inputs, assemble
 from jdlm.models.component import Component
 from jdlm.models.parameters import SD, Parameter, distribution_of
 from jdlm.models.scales import INITIAL_WIDTH, Scales
@@ -76,10 +76,8 @@ class Panel(OnComponents):
         shared = self.model._replace(components=components)
 
         def build(values: list[Array], inputs: tuple[Any, ...], _: Array) -> DLM:
-            model = shared._filled(values)
-            return assemble(
-                model.components, model.family, jax.tree.map(lambda x: Varying(x[:, 0]), inputs)
-            )
+            own = Inputs(jax.tree.map(lambda x: Varying(x[:, 0]), inputs))
+            return assemble(shared._filled(values), own)
 
         dlms = jax.vmap(build, (0, 1, 1))(values, inputs, y)
         paths = states("states", dlms, y[..., 0].T)

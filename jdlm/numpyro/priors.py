@@ -5,8 +5,9 @@ from typing import Any
 import numpyro
 from jax import Array
 
+from jdlm.models.covariance_prior import sd_and_correlation
 from jdlm.models.model import Model
-from jdlm.models.parameters import Variance, distribution_of
+from jdlm.models.parameters import Variance, fixed_value
 from jdlm.models.unknowns import Unknown, unknowns_of
 
 # Marks a sampled site that only stands behind a reported one.
@@ -15,10 +16,8 @@ BEHIND_THE_SCENES = "jdlm_behind_the_scenes"
 
 def sample_raw(unknown: Unknown) -> tuple[Array, Array]:
     """Sample the quantity that the prior is on. Returns it, and the parameter that it gives."""
-    prior, names = distribution_of(unknown.prior), unknown.names
-    if not prior.event_shape:
-        prior = prior.expand(unknown.shape).to_event(len(unknown.shape))
-    one_each = isinstance(unknown.key, tuple) and bool(unknown.shape)
+    prior, names = unknown.raw_prior, unknown.names
+    one_each = isinstance(unknown.key, tuple) and unknown.element is None
     if not (unknown.link or one_each):
         value = numpyro.sample(names[0], prior)
         return value, value
@@ -27,7 +26,10 @@ def sample_raw(unknown: Unknown) -> tuple[Array, Array]:
     )
     raw = numpyro.sample(f"{names[0]}_{kind}", prior, infer={BEHIND_THE_SCENES: True})
     value = unknown.link(raw) if unknown.link else raw
-    for name, element in zip(names, value if one_each else [value], strict=True):
+    shown = fixed_value(value, unknown.shape)
+    if unknown.is_matrix:
+        numpyro.deterministic(unknown.correlation_name, sd_and_correlation(raw)[1])
+    for name, element in zip(names, shown if one_each else [shown], strict=True):
         numpyro.deterministic(name, element)
     return raw, value
 

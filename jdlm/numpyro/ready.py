@@ -8,7 +8,9 @@ import numpy as np
 
 from jdlm.kalman.varying import Varying, varying_arrays
 from jdlm.models.defaults import in_float64, with_default_priors, with_part_defaults
+from jdlm.models.initial import Diffuse
 from jdlm.models.model import Model, as_model
+from jdlm.models.parameters import is_matrix
 from jdlm.models.part import Part
 from jdlm.models.regressors import Transfer
 from jdlm.models.scales import Scales
@@ -41,8 +43,9 @@ class Ready(Part, ABC):
         """The components that it is built on, if any."""
         return None
 
+    @property
     def _columns(self) -> list[Any]:
-        return self._shared._columns() if self._shared else []
+        return self._shared._regressors() if self._shared else []
 
     def _priors(self) -> dict[str, Any]:
         return priors_by_name(self._unknowns())
@@ -93,6 +96,7 @@ class OnComponents(Ready):
         owner = type(self).__name__
         if varying_arrays(model):
             raise ValueError(f"{owner} takes no Varying arrays. Use Regression for what changes.")
+        _require_plain(model, owner)
         if not self._own_states and any(isinstance(c, Transfer) for c in model.components):
             raise ValueError(f"A Transfer needs states for each unit: use Panel, not {owner}.")
         super().__post_init__()
@@ -110,6 +114,21 @@ class OnComponents(Ready):
 
     def _coefficients(self) -> list[tuple[str, int]]:
         return [] if self._own_states else self.model._coefficients()
+
+
+def _require_plain(model: Model, owner: str) -> None:
+    parts = [part for _, part in model._parts()]
+    values = [getattr(part, p.field) for part in parts for p in part._parameters()]
+    found = {
+        "Diffuse start": any(isinstance(c.initial, Diffuse) for c in model.components),
+        "autoregression on lags, nor a matrix F": any(c._is_shared for c in model.components),
+        "covariance matrix": any(map(is_matrix, values)) or bool(model._series),
+        "weights or scales_states": model.family._columns or model.family.scales_states,
+    }
+    for feature in filter(found.get, found):
+        raise ValueError(
+            f"{owner} takes no {feature}. Drop it, or fit the components without {owner}."
+        )
 
 
 class Problem(NamedTuple):
@@ -165,7 +184,7 @@ def bind_arrays(model: Ready, y: Any, X: Any) -> Problem:
     if absent := model._units(units)[len(units) :]:
         raise ValueError(f"y needs a column for every site; add {absent} as columns of NaN.")
     arrays = {}
-    for name in model._columns():
+    for name in model._columns:
         if X is None or name not in X:
             raise ValueError(f"The model needs the regressor {name!r}: pass X, a dict of tables.")
         x = np.asarray(X[name], float)

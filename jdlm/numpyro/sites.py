@@ -11,7 +11,7 @@ from numpyro.distributions import Distribution, constraints
 
 from jdlm.kalman.checks import is_traced, whole_number
 from jdlm.kalman.densities import complete_observations, observation_log_density, path_log_density
-from jdlm.kalman.dlm import DLM, observation_shape, system_of
+from jdlm.kalman.dlm import DLM, observation_shape, require_proper, system_of
 from jdlm.kalman.moments import smooth_states
 from jdlm.kalman.sampling import sample_states, simulate
 from jdlm.numpyro.batching import batch_shape_of, common_batch, map_batch
@@ -121,6 +121,7 @@ def states(name: str, dlm: DLM, y: Any = None, *, length: int | None = None) -> 
     ``name + "_y"``. NaN in ``y`` is missing; with ``y=None`` and a ``length``, it is simulated.
     Leading axes of ``y``, or of a ``dlm`` built under ``jax.vmap``, make a batch of series.
     """
+    require_proper(dlm, "A site for the states, unlike Marginal,")
     each, batch = observation_shape(dlm), batch_shape_of(dlm)
     if y is not None:
         y = jnp.asarray(y) if is_traced(y) else np.array(y)

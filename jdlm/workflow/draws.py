@@ -1,14 +1,21 @@
 """From a sampler's points to named draws and their tables."""
 
 from collections.abc import Callable, Sequence
+from itertools import combinations
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
+from jdlm.kalman.linalg import covariance_root
 from jdlm.mcmc.diagnostics import R_HAT_LIMIT, Convergence, convergence
-from jdlm.models.paths import draw_paths
-from jdlm.models.posterior import Posterior, parameter_values
+from jdlm.models.method import Outcome
+from jdlm.models.model import Model
+from jdlm.models.paths import draw_paths, last_state
+from jdlm.models.posterior import Posterior
+from jdlm.models.reporting import reported_at_each
+from jdlm.models.unknowns import CORRELATION
 from jdlm.numpyro.panel import BY_UNIT
 from jdlm.numpyro.ready import Problem
 from jdlm.numpyro.target import draw_levels, parameters_at
@@ -16,31 +23,53 @@ from jdlm.runtime.batches import map_rows
 
 Draws = dict[str, np.ndarray]
 _PARAMETER_BATCH = 512
+_root = jax.jit(covariance_root)
+
+
+def _parameter_draws(model: Model, points: np.ndarray) -> Draws:
+    values = reported_at_each(model, _rows(points)) if points.shape[2] else {}
+    return {name: np.array(x).reshape(points.shape[:2] + x.shape[1:]) for name, x in values.items()}
+
+
+def _rows(points: np.ndarray) -> np.ndarray:
+    return points.reshape(points.shape[0] * points.shape[1], points.shape[2])
+
+
+def _coefficients_of(model: Model, last_states: np.ndarray) -> Draws:
+    return {name: last_states[..., states] for name, states in model._coefficients()}
 
 
 def named_draws(posterior: Posterior, points: np.ndarray, rng: np.random.Generator) -> Draws:
     """The parameters at ``points (chain, draw, d)``, then a draw of the coefficients for each."""
-    shape, model = points.shape[:2], posterior.model
-    flat = points.reshape(shape[0] * shape[1], points.shape[2])
-    draws, unknowns = {}, model._unknowns()
-    parameters = parameter_values(model, flat) if unknowns else []
-    for unknown, values in zip(unknowns, parameters, strict=True):
-        values = np.array(values).reshape(shape + unknown.parameter.shape)
-        if isinstance(unknown.key, str):
-            draws[unknown.key] = values
-        else:
-            draws |= {name: values[..., unknown.key.index(name)] for name in unknown.names}
-    if coefficients := dict(model._coefficients()):
-        last, states = len(posterior.y) - 1, list(coefficients.values())
-        values = draw_paths(posterior, flat, rng, lambda path: path.states[:, last, states])
-        draws |= {name: values[:, i].reshape(shape) for i, name in enumerate(coefficients)}
+    draws, last = _parameter_draws(posterior.model, points), len(posterior.y) - 1
+    if posterior.model._coefficients():
+        states = draw_paths(posterior, _rows(points), rng, lambda path: path.states[:, last])
+        draws |= _coefficients_of(posterior.model, states.reshape(*points.shape[:2], -1))
     return draws
+
+
+def estimate_draws(
+    posterior: Posterior, outcome: Outcome, rng: np.random.Generator
+) -> tuple[Draws, Outcome]:
+    """The same for a point estimate, whose outcome gains the coefficients' exact moments."""
+    model, draws = posterior.model, _parameter_draws(posterior.model, outcome.points)
+    if not model._coefficients():
+        return draws, outcome
+    moments = last_state(posterior.padded(), outcome.points[0, 0], np.int32(len(posterior.y)))
+    mean, cov = jax.device_get(moments)
+    normals = rng.standard_normal((*outcome.points.shape[:2], len(mean)))
+    draws |= _coefficients_of(model, mean + normals @ np.asarray(_root(cov)).T)
+    means, sds = outcome.moments or ({}, {})
+    means, sds = (
+        means | _coefficients_of(model, mean),
+        sds | _coefficients_of(model, np.diag(cov) ** 0.5),
+    )
+    return draws, outcome._replace(moments=(means, sds))
 
 
 def panel_draws(problem: Problem, points: np.ndarray, rng: np.random.Generator) -> Draws:
     """The same for a ready model."""
-    shape = points.shape[:2]
-    flat = points.reshape(shape[0] * shape[1], points.shape[2])
+    shape, flat = points.shape[:2], _rows(points)
     draws = dict(map_rows(parameters_at, problem, flat, batch=_PARAMETER_BATCH) or {})
     if coefficients := dict(problem.model._coefficients()):
         states = list(coefficients.values())
@@ -54,19 +83,28 @@ def scalar_draws(model: Any, draws: Draws, labels: Callable[[str], Sequence[Any]
     """The ``(chain, draw)`` array of each learned scalar. Elements are named ``key[i]``."""
     # A list such as sd=[None, 0.0] leaves some elements fixed.
     listed = [unknown for unknown in model._unknowns() if unknown.element is not None]
+    listed = [unknown for unknown in listed if not unknown.series]
     scalars = {}
     for key, values in draws.items():
         names, learned = labels(key), [(u.element,) for u in listed if u.key == key]
-        for index in learned if learned and values.ndim > 2 else np.ndindex(values.shape[2:]):
-            shown = [names[index[0]], *index[1:]] if names else index
+        indices: Any = learned if learned and values.ndim > 2 else np.ndindex(values.shape[2:])
+        labelled = 1
+        if key.endswith(CORRELATION) and values.ndim == 4:
+            indices, labelled = combinations(range(values.shape[2]), 2), 2
+        for index in indices:
+            shown = [*(names[i] for i in index[:labelled]), *index[labelled:]] if names else index
             scalars[f"{key}[{', '.join(map(str, shown))}]" if index else key] = values[:, :, *index]
     return scalars
 
 
-def statistics(samples: np.ndarray, level: float) -> dict[str, np.ndarray]:
-    """The mean, sd, median and central interval of ``samples``, whose first axis is the draw."""
+def require_level(level: float) -> None:
     if not 0 < level < 1:
         raise ValueError(f"level must be between 0 and 1, such as 0.9, not {level!r}.")
+
+
+def statistics(samples: np.ndarray, level: float) -> dict[str, np.ndarray]:
+    """The mean, sd, median and central interval of ``samples``, whose first axis is the draw."""
+    require_level(level)
     median, lower, upper = np.quantile(samples, [0.5, (1 - level) / 2, (1 + level) / 2], axis=0)
     mean, sd = samples.mean(axis=0), samples.std(axis=0, ddof=1)
     return {"mean": mean, "sd": sd, "median": median, "lower": lower, "upper": upper}
@@ -85,7 +123,7 @@ def convergence_table(scalars: Draws) -> pd.DataFrame:
     return pd.DataFrame(rows, index, Convergence._fields, dtype=float)
 
 
-def convergence_problem(table: pd.DataFrame, chains: int, draws: int) -> str | None:
+def convergence_problem(table: pd.DataFrame, chains: int, longer_run: str) -> str | None:
     """What is wrong with the chains, and what to do about it."""
     poor = table[[Convergence(*row).is_poor(chains) for row in table.to_numpy()]]
     if len(poor) == 0:
@@ -95,6 +133,6 @@ def convergence_problem(table: pd.DataFrame, chains: int, draws: int) -> str | N
         f"{' and others' if len(poor) > 5 else ''}: R-hat is up to {poor['r_hat'].max():.3f} "
         f"(want at most {R_HAT_LIMIT}) and the effective sample size (ESS) is down to "
         f"{poor[['ess', 'ess_tail']].min(axis=None):.0f}. Run longer, with "
-        f"method=jdlm.MCMC(draws={max(4 * draws, 1000)}). If that does not help, drop components "
+        f"method={longer_run}. If that does not help, drop components "
         "that the data cannot tell apart, or give them firmer priors."
     )

@@ -3,35 +3,41 @@
 import warnings
 from collections import Counter
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 
-from jdlm.kalman.varying import varying_arrays
+from jdlm.approximate.least_squares import LeastSquares
+from jdlm.kalman.diffuse import require_identified
+from jdlm.kalman.dlm import system_of
 from jdlm.mcmc.diagnostics import ConvergenceWarning
-from jdlm.mcmc.method import MCMC, Chains
+from jdlm.mcmc.method import MCMC
 from jdlm.models.defaults import in_float64, scales_for, with_default_priors
+from jdlm.models.initial import Diffuse
+from jdlm.models.method import Method, Task
 from jdlm.models.model import Model, as_model
 from jdlm.models.posterior import Posterior
 from jdlm.models.search_plan import SearchPlan, search_plan
 from jdlm.numpyro.ready import Ready, problem_of, with_default_scales
 from jdlm.numpyro.target import Target, search_plan_of
 from jdlm.runtime.randomness import generator
-from jdlm.workflow.draws import Draws, named_draws, panel_draws
+from jdlm.workflow.data import Data
+from jdlm.workflow.draws import Draws, estimate_draws, named_draws, panel_draws
+from jdlm.workflow.least_squares import fit_least_squares
 from jdlm.workflow.panel_result import PanelFit
 from jdlm.workflow.panels import read_panel, regressor_grids
-from jdlm.workflow.regressors import past_regressors
 from jdlm.workflow.result import Fit
+from jdlm.workflow.sampled import Learned
 from jdlm.workflow.series import read_series
 
-Sample = Callable[[Any, SearchPlan], Chains]
+Learn = Callable[[Any, SearchPlan], Learned]
 
 # A fit takes roughly this many seconds for each time step and each entry of the state covariance.
 _SECONDS_PER_ENTRY = 1.5e-5
 _PATIENCE_SECONDS = 600
 _MANY_STATES = 100
+_MANY_CORRELATIONS = 60
 
 
 def fit(
@@ -39,32 +45,43 @@ def fit(
     y: Any,
     *,
     X: Any = None,
-    method: MCMC | None = None,
+    method: Method | LeastSquares | None = None,
     seed: int = 0,
     progress: bool | None = None,
 ) -> Any:
     """Learn a model's parameters and states from a series.
 
     ``model`` is a component, a sum of them, or a ``Model``. ``y`` is a pandas Series, an array or
-    a list; NaN means missing, and so does a date with no row. ``X`` is a DataFrame of regressors,
-    matched by column name and by index. ``method`` defaults to ``MCMC()``. ``progress=None`` shows
-    a bar on a terminal or in a notebook when the work is long.
+    a list, or a DataFrame for a vector series; NaN means missing, and so does a date with no row.
+    ``X`` is a DataFrame of regressors, matched by column name and by index. ``method`` defaults to
+    ``MCMC()``. ``progress=None`` shows a bar on a terminal or in a notebook when the work is long.
 
     A ready model from ``jdlm.numpyro`` takes many series instead, as a wide DataFrame or a Series
     indexed by time and unit, and gives a ``PanelFit``; any other gives a ``Fit``.
 
     The work is done in float64, whatever JAX's own setting. A ``ConvergenceWarning`` says when the
-    draws should not be trusted, and what to do.
+    result should not be trusted, and what to do.
     """
-    if not isinstance(method, MCMC | None):
+    if not isinstance(method, Method | LeastSquares | None):
         raise TypeError(f"method must be a method object such as jdlm.MCMC(), not {method!r}.")
-    rng = generator(seed, "fit")
-    sample = partial((method or MCMC())._sample, rng=rng, progress=progress)
+    model, rng = model if isinstance(model, Ready) else as_model(model), generator(seed, "fit")
+    if isinstance(method, LeastSquares):
+        return fit_least_squares(model, y, X)
+    chosen = method or MCMC()
+
+    def learn(target: Any, plan: SearchPlan) -> Learned:
+        return Learned(chosen, plan, chosen._run(Task(target, plan, rng, progress)))
+
     with jax.enable_x64(True):
-        if isinstance(model, Ready):
-            result: Fit | PanelFit = _fit_panel(model, y, X, sample, rng)
+        if not isinstance(model, Ready):
+            result: Fit | PanelFit = _fit_series(model, y, X, learn, rng, cautious=method is None)
+        elif chosen._takes_any_target:
+            result = _fit_panel(model, y, X, learn, rng)
         else:
-            result = _fit_series(as_model(model), y, X, sample, rng, cautious=method is None)
+            raise ValueError(
+                f"{type(model).__name__} cannot be fitted by {type(chosen).__name__}. Use "
+                "method=jdlm.MCMC(), or jdlm.numpyro.export for its Gibbs kernels."
+            )
     _require_some_noise(result.draws)
     if problem := result._warning():
         warnings.warn(problem, ConvergenceWarning, stacklevel=2)
@@ -72,26 +89,35 @@ def fit(
 
 
 def _fit_series(
-    model: Model, y: Any, X: Any, sample: Sample, rng: np.random.Generator, *, cautious: bool
+    model: Model, y: Any, X: Any, learn: Learn, rng: np.random.Generator, *, cautious: bool
 ) -> Fit:
     _require_distinct_names(model)
     observed = read_series(y)
-    regressors = past_regressors(model, X, observed)
-    _require_varying_rows(model, len(observed.y))
+    model = model._for_series(tuple(observed.y.columns) if observed.y.ndim == 2 else ())
+    data = Data.of(model, observed, X)
     if cautious:
-        _require_tolerable_cost(model, len(observed.y))
-    values, inputs = observed.y.to_numpy(), model._inputs(regressors.fillna(0.0))
+        _require_tolerable_cost(model, len(data.y))
+    values, inputs = data.arrays()[0], data.inputs(model)
     scales = scales_for(model, values)
-    model = in_float64(with_default_priors(in_float64(model), scales, inputs))
+    model = in_float64(with_default_priors(in_float64(model), scales, inputs.components))
     posterior = Posterior(model, inputs, values)
-    chains = sample(posterior.padded(), search_plan(posterior, scales))
-    return Fit(posterior, observed, regressors, chains, named_draws(posterior, chains.points, rng))
+    padded, plan = posterior.padded(), search_plan(posterior, scales)
+    if any(isinstance(component.initial, Diffuse) for component in model.components):
+        require_identified(system_of(_dlm(padded, plan.centre)), padded.y, model._state_names())
+    learned = learn(padded, plan)
+    if not learned.method._is_point:
+        return Fit(posterior, data, learned, named_draws(posterior, learned.outcome.points, rng))
+    draws, outcome = estimate_draws(posterior, learned.outcome, rng)
+    return Fit(posterior, data, learned._replace(outcome=outcome), draws)
 
 
-def _fit_panel(model: Ready, y: Any, X: Any, sample: Sample, rng: np.random.Generator) -> PanelFit:
+_dlm = jax.jit(Posterior.dlm)
+
+
+def _fit_panel(model: Ready, y: Any, X: Any, learn: Learn, rng: np.random.Generator) -> PanelFit:
     if model._shared:
         _require_distinct_names(model._shared)
-    if X is not None and not model._columns():
+    if X is not None and not model._columns:
         raise ValueError("X was given, but no component uses it. Add jdlm.Regression(columns).")
     grid = read_panel(y, replicates=model._takes_replicates)
     grid, times = grid.with_units(model._units(list(grid.units))), grid.timeline.index
@@ -99,12 +125,13 @@ def _fit_panel(model: Ready, y: Any, X: Any, sample: Sample, rng: np.random.Gene
         c._remembers_inputs for c in model._shared.components
     )
     needed = ~np.isnan(grid.values) | remembers
-    regressors = regressor_grids(model._columns(), X, times, grid.units, needed)
+    regressors = regressor_grids(model._columns, X, times, grid.units, needed)
     problem = with_default_scales(
         problem_of(model, grid.values, regressors, times, list(grid.units))
     )
-    chains = sample(Target(problem), search_plan_of(problem))
-    return PanelFit(problem, grid, regressors, chains, panel_draws(problem, chains.points, rng))
+    learned = learn(Target(problem), search_plan_of(problem))
+    draws = panel_draws(problem, learned.outcome.points, rng)
+    return PanelFit(problem, grid, regressors, learned, draws)
 
 
 def _require_some_noise(draws: Draws) -> None:
@@ -128,19 +155,18 @@ def _require_distinct_names(model: Model) -> None:
             )
 
 
-def _require_varying_rows(model: Model, length: int) -> None:
-    for array in varying_arrays(model):
-        if len(array) < length:
-            raise ValueError(
-                f"A Varying array covers {len(array)} times, but the series spans {length}. "
-                "Give it a row for each time, missing ones and any to be forecast included."
-            )
-
-
 def _require_tolerable_cost(model: Model, length: int) -> None:
+    q, unknowns = len(model._series), model._unknowns()
+    correlations = sum(u.prior is None and bool(u.series) for u in unknowns) * q * (q - 1) // 2
+    if correlations > _MANY_CORRELATIONS:
+        raise ValueError(
+            f"As one vector, the {q} columns of y have {correlations} correlations to learn. "
+            "Select one series, pool them with jdlm.numpyro.Panel(model), or give each sd a prior "
+            "of its own to make them independent. To go ahead, pass method=jdlm.Gibbs()."
+        )
     states = len(model._state_names())
-    seconds = _SECONDS_PER_ENTRY * length * states**2
-    if states > _MANY_STATES and seconds > _PATIENCE_SECONDS and model._unknowns():
+    seconds = _SECONDS_PER_ENTRY * length * states**2 * max(q, 1)
+    if states > _MANY_STATES and seconds > _PATIENCE_SECONDS and unknowns:
         raise ValueError(
             f"This model has {states} states, so fitting it to {length} times needs roughly "
             f"{seconds / 60:.0f} minutes on two cores. For a long season, jdlm.Fourier(period, "

@@ -8,16 +8,15 @@ import numpy as np
 import pandas as pd
 
 from jdlm.kalman.checks import whole_number
-from jdlm.mcmc.method import Chains
 from jdlm.numpyro.images import Image
 from jdlm.numpyro.panel import BY_UNIT
 from jdlm.numpyro.ready import Problem, problem_of
-from jdlm.numpyro.target import draw_levels
+from jdlm.numpyro.target import Target, draw_levels
 from jdlm.runtime.randomness import generator
 from jdlm.workflow.draws import Draws, statistic_of
 from jdlm.workflow.panel_forecast import UNITS_PLOTTED, PanelForecast
 from jdlm.workflow.panels import Grid, regressor_grids
-from jdlm.workflow.sampled import Sampled
+from jdlm.workflow.sampled import Learned, Sampled
 from jdlm.workflow.timeline import label
 
 if TYPE_CHECKING:
@@ -32,10 +31,10 @@ class PanelFit(Sampled):
         problem: Problem,
         grid: Grid,
         regressors: dict[Any, np.ndarray],
-        chains: Chains,
+        learned: Learned,
         draws: Draws,
     ) -> None:
-        super().__init__(problem.model, chains, draws)
+        super().__init__(problem.model, learned, draws)
         self._problem, self._grid, self._regressors = problem, grid, regressors
 
     @property
@@ -108,9 +107,7 @@ class PanelFit(Sampled):
         y = np.pad(grid.values, [(0, h), (0, 0), (0, 0)], constant_values=np.nan)
         needed = np.zeros(y.shape, bool)
         needed[-len(index) :, columns, 0] = h > 0 or sites is not None
-        regressors = regressor_grids(
-            model._columns(), X, times, grid.units, needed, self._regressors
-        )
+        regressors = regressor_grids(model._columns, X, times, grid.units, needed, self._regressors)
         problem = problem_of(model, y, regressors, times, list(grid.units))
 
         def keep(levels: dict[str, Any]) -> Any:
@@ -127,11 +124,21 @@ class PanelFit(Sampled):
     def _element_labels(self, key: str) -> Sequence[Any] | None:
         return list(self._grid.units) if key.endswith(BY_UNIT) else None
 
+    def _target(self) -> Target:
+        return Target(self._problem)
+
+    def _explained(self) -> np.ndarray:
+        return self._grid.values[~np.isnan(self._grid.values)]
+
+    @property
+    def _model_name(self) -> str:
+        return type(self.model).__name__
+
     def _title(self) -> str:
         grid, index = self._grid, self._grid.timeline.index
         of = "" if grid.name is None else f" of {grid.name}"
         return (
-            f"Fit of {type(self.model).__name__} to {np.sum(~np.isnan(grid.values))} observations"
+            f"Fit of {self._model_name} to {len(self._explained())} observations"
             f"{of} in {len(grid.units)} units, {label(index[0])} to {label(index[-1])}"
         )
 

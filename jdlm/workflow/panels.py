@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jdlm.workflow.series import as_floats
+from jdlm.workflow.series import as_floats, require_distinct_columns
 from jdlm.workflow.timeline import TIME_NAMES, Timeline, as_times, find_timeline, label
 
 
@@ -62,9 +62,7 @@ def _time_level(index: pd.MultiIndex, owner: str) -> int:
 
 def _cells(table: pd.Series | pd.DataFrame, owner: str) -> _Cells:
     if isinstance(table, pd.DataFrame):
-        if table.columns.has_duplicates:
-            twice = table.columns[table.columns.duplicated()][0]
-            raise ValueError(f"{owner} has more than one column named {twice!r}. Rename one.")
+        require_distinct_columns(table, owner)
         table = table.set_axis(as_times(table.index, owner))
         columns = [
             as_floats(values, f"{owner}, in column {unit!r},") for unit, values in table.items()

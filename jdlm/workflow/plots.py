@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator
 
 from jdlm.workflow.draws import Draws, statistics
 
-_BLUE, _INK, _GRID = "#1f66ad", "#262626", "#e6e6e6"
+BLUE, _INK, _GRID = "#1f66ad", "#262626", "#e6e6e6"
 _WIDTH = 9.0
 _HISTOGRAM_COLUMNS = 4
 
@@ -20,34 +20,36 @@ _HISTOGRAM_COLUMNS = 4
 def plot_forecast(
     ax: Axes | None, history: pd.Series, index: pd.Index, paths: np.ndarray, level: float
 ) -> Axes:
-    ax = _one_panel(ax)
+    ax = one_panel(ax)
     _draw_data(ax, history, line=True)
     if len(index) == 1:
         table = statistics(paths, level)
         errors = table["median"] - table["lower"], table["upper"] - table["median"]
         name = f"median and {100 * level:g}% interval"
-        ax.errorbar(_x(index), table["median"], errors, fmt="o", color=_BLUE, capsize=4, label=name)
+        ax.errorbar(
+            axis_values(index), table["median"], errors, fmt="o", color=BLUE, capsize=4, label=name
+        )
     else:
         _draw_band(ax, index, paths, level, "median forecast", inner=level > 0.5)
-    _finish(ax, index, history.name, legend=True)
+    finish(ax, index, history.name, legend=True)
     return ax
 
 
 def plot_fitted(ax: Axes | None, y: pd.Series, signals: np.ndarray, level: float) -> Axes:
-    ax = _one_panel(ax)
+    ax = one_panel(ax)
     _draw_data(ax, y, line=False)
     _draw_band(ax, y.index, signals, level, "fitted")
-    _finish(ax, y.index, y.name, legend=True)
+    finish(ax, y.index, y.name, legend=True)
     return ax
 
 
 def plot_terms(
     axes: Sequence[Axes] | None, y: pd.Series, names: list[str], terms: np.ndarray, level: float
 ) -> np.ndarray:
-    panels = _panels(axes, len(names), 1, 1.9, sharex=True)
+    panels = panels_for(axes, len(names), 1, 1.9, sharex=True)
     for ax, name, draws in zip(panels, names, np.moveaxis(terms, 2, 0), strict=True):
         _draw_band(ax, y.index, draws, level, name)
-        _finish(ax, y.index, name)
+        finish(ax, y.index, name)
     if axes is None:
         of = "" if y.name is None else f" of {y.name}"
         title = f"Components{of}: medians and {100 * level:g}% intervals"
@@ -59,14 +61,14 @@ def plot_terms(
 def plot_histograms(axes: Sequence[Axes] | None, scalars: Draws) -> np.ndarray:
     if not scalars:
         raise ValueError("Every parameter of this model is fixed, so there are no draws to plot.")
-    panels = _panels(axes, len(scalars), min(len(scalars), _HISTOGRAM_COLUMNS), 2.2)
+    panels = panels_for(axes, len(scalars), min(len(scalars), _HISTOGRAM_COLUMNS), 2.2)
     for ax, (name, draws) in zip(panels, scalars.items(), strict=True):
         edges = np.histogram_bin_edges(
             draws, 30, tuple(np.quantile(draws, [0.001, 0.999]))
         ).tolist()
-        ax.hist(draws.ravel(), edges, density=True, color=_BLUE, alpha=0.3)
+        ax.hist(draws.ravel(), edges, density=True, color=BLUE, alpha=0.3)
         for chain in draws:
-            ax.hist(chain, edges, density=True, histtype="step", color=_BLUE, lw=0.5, alpha=0.7)
+            ax.hist(chain, edges, density=True, histtype="step", color=BLUE, lw=0.5, alpha=0.7)
         ax.set_xlabel(name, parse_math=False)
         ax.set_yticks([])
         ax.locator_params(axis="x", nbins=3)
@@ -76,7 +78,7 @@ def plot_histograms(axes: Sequence[Axes] | None, scalars: Draws) -> np.ndarray:
 
 def plot_units(axes: Any, units: Sequence[Any], draw: Callable[[Axes, Any], Any]) -> np.ndarray:
     """A panel for each unit, with one legend for them all."""
-    panels = _panels(axes, len(units), min(len(units), 2), 2.3)
+    panels = panels_for(axes, len(units), min(len(units), 2), 2.3)
     for ax, unit in zip(panels, units, strict=True):
         draw(ax, unit)
         ax.get_legend().remove()
@@ -88,7 +90,10 @@ def plot_units(axes: Any, units: Sequence[Any], draw: Callable[[Axes, Any], Any]
 
 def plot_images(axes: Any, y: pd.DataFrame, signals: np.ndarray) -> np.ndarray:
     """The data, the fitted surface on the same colours, and its posterior sd."""
-    panels, shared = _panels(axes, 3, 3, 3.0), {"vmin": y.min(axis=None), "vmax": y.max(axis=None)}
+    panels, shared = (
+        panels_for(axes, 3, 3, 3.0),
+        {"vmin": y.min(axis=None), "vmax": y.max(axis=None)},
+    )
     images = {
         "observed": (y.to_numpy(), shared),
         "fitted mean": (signals.mean(axis=0), shared),
@@ -101,11 +106,13 @@ def plot_images(axes: Any, y: pd.DataFrame, signals: np.ndarray) -> np.ndarray:
     return panels
 
 
-def _one_panel(ax: Axes | None) -> Axes:
-    return _panels(None, 1, 1, 3.9)[0] if ax is None else ax
+def one_panel(ax: Axes | None) -> Axes:
+    return panels_for(None, 1, 1, 3.9)[0] if ax is None else ax
 
 
-def _panels(axes: Any, count: int, columns: int, height: float, sharex: bool = False) -> np.ndarray:
+def panels_for(
+    axes: Any, count: int, columns: int, height: float, sharex: bool = False
+) -> np.ndarray:
     if axes is not None:
         if np.size(axes) != count:
             raise ValueError(f"This plot has {count} panels, but ax holds {np.size(axes)} axes.")
@@ -120,7 +127,7 @@ def _panels(axes: Any, count: int, columns: int, height: float, sharex: bool = F
     return grid.ravel()[:count]
 
 
-def _x(index: pd.Index) -> np.ndarray:
+def axis_values(index: pd.Index) -> np.ndarray:
     if isinstance(index, pd.PeriodIndex):
         index = index.to_timestamp()
     if isinstance(index, pd.DatetimeIndex):
@@ -133,21 +140,31 @@ def _x(index: pd.Index) -> np.ndarray:
 def _draw_data(ax: Axes, y: pd.Series, *, line: bool) -> None:
     size = 3.0 if len(y) < 400 else 1.2
     style = "o-" if line else "o"
-    ax.plot(_x(y.index), y, style, color=_INK, ms=size, mew=0, lw=0.9, label="observed", zorder=3)
+    ax.plot(
+        axis_values(y.index),
+        y,
+        style,
+        color=_INK,
+        ms=size,
+        mew=0,
+        lw=0.9,
+        label="observed",
+        zorder=3,
+    )
 
 
 def _draw_band(
     ax: Axes, index: pd.Index, draws: np.ndarray, level: float, name: str, inner: bool = False
 ) -> None:
-    x, table = _x(index), statistics(draws, level)
-    ax.plot(x, table["median"], color=_BLUE, lw=1.5, label=name)
+    x, table = axis_values(index), statistics(draws, level)
+    ax.plot(x, table["median"], color=BLUE, lw=1.5, label=name)
     bands = [(0.5, statistics(draws, 0.5), 0.3)] if inner else []
     for share, band, alpha in [*bands, (level, table, 0.18)]:
         name = f"{100 * share:g}% interval"
-        ax.fill_between(x, band["lower"], band["upper"], color=_BLUE, alpha=alpha, lw=0, label=name)
+        ax.fill_between(x, band["lower"], band["upper"], color=BLUE, alpha=alpha, lw=0, label=name)
 
 
-def _finish(ax: Axes, index: pd.Index, name: Any, legend: bool = False) -> None:
+def finish(ax: Axes, index: pd.Index, name: Any, legend: bool = False) -> None:
     if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
         locator = matplotlib.dates.AutoDateLocator()
         ax.xaxis.set_major_locator(locator)

@@ -10,8 +10,8 @@ from jdlm.workflow.series import Observed, as_floats, rows_text
 from jdlm.workflow.timeline import as_times
 
 
-def past_regressors(model: Model, X: Any, observed: Observed) -> pd.DataFrame:
-    """The model's columns of ``X`` on the timeline. They may be NaN only where that is harmless."""
+def past_regressors(model: Model, X: Any, observed: Observed, seen: Any) -> pd.DataFrame:
+    """The model's columns of ``X`` on the timeline. They must be present where ``seen``."""
     index, order = observed.timeline.index, observed.given_order
     frame = _chosen_columns(model, X, index, "fit(model, y, X=...)")
     if frame is None:
@@ -21,7 +21,6 @@ def past_regressors(model: Model, X: Any, observed: Observed) -> pd.DataFrame:
     elif _is_unlabelled(frame) and (isinstance(X, Mapping) or not _overlap(frame.index, order)):
         frame = _by_position(frame, order)
     always = {c for part in model.components if part._remembers_inputs for c in part._columns}
-    seen = observed.y.notna().to_numpy()
     return _on_times(frame, index, {column: seen | (column in always) for column in frame})
 
 
@@ -38,9 +37,11 @@ def future_regressors(model: Model, X: Any, index: pd.Index) -> pd.DataFrame:
 
 
 def _chosen_columns(model: Model, X: Any, index: pd.Index, call: str) -> pd.DataFrame | None:
-    columns = model._columns()
+    columns = model._regressors()
     if not columns:
-        if X is not None and not any(model._inputs(pd.DataFrame(index=index))):
+        if X is not None and not any(
+            c._inputs(pd.DataFrame(index=index)) is not None for c in model.components
+        ):
             raise ValueError("X was given, but no component uses it. Add jdlm.Regression(columns).")
         return None
     if isinstance(X, pd.Series | Mapping):

@@ -7,45 +7,46 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jdlm.approximate.point import Estimate
 from jdlm.kalman.checks import whole_number
-from jdlm.kalman.varying import varying_arrays
-from jdlm.mcmc.method import Chains
-from jdlm.models.paths import Path, draw_paths, one_step_errors
+from jdlm.mcmc.augmentation import Iterations
+from jdlm.models.paths import Path, draw_paths, one_step_forecasts, smoothed_state
 from jdlm.models.posterior import Posterior
+from jdlm.models.reporting import reported
 from jdlm.runtime.randomness import generator
-from jdlm.workflow.draws import (
-    Draws,
-    statistic_of,
-)
+from jdlm.workflow import findings
+from jdlm.workflow.data import Data
+from jdlm.workflow.draws import Draws, statistic_of
 from jdlm.workflow.forecast import Forecast
-from jdlm.workflow.regressors import future_regressors
-from jdlm.workflow.sampled import Sampled
-from jdlm.workflow.series import Observed
+from jdlm.workflow.future import future_paths
+from jdlm.workflow.panel_forecast import UNITS_PLOTTED, PanelForecast
+from jdlm.workflow.sampled import Learned, Sampled
+from jdlm.workflow.state_density import StateDensity
 from jdlm.workflow.timeline import label
 from jdlm.workflow.to_arviz import inference_data
+from jdlm.workflow.variance_density import VarianceDensity
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+# A member of a state's density is evaluated at about this many places.
+_NUMBERS_PER_MEMBER = 300
+
 
 class Fit(Sampled):
-    """A posterior, made by ``jdlm.fit``. It stores parameter draws, and draws states on demand."""
+    """A posterior, made by ``jdlm.fit``. It stores parameter draws, and draws states on demand.
 
-    def __init__(
-        self,
-        posterior: Posterior,
-        observed: Observed,
-        regressors: pd.DataFrame,
-        chains: Chains,
-        draws: Draws,
-    ) -> None:
-        super().__init__(posterior.model, chains, draws)
-        self._posterior, self._observed, self._regressors = posterior, observed, regressors
+    For a vector series, a table over time has the series as a second level of its columns.
+    """
+
+    def __init__(self, posterior: Posterior, data: Data, learned: Learned, draws: Draws) -> None:
+        super().__init__(posterior.model, learned, draws)
+        self._posterior, self._data = posterior, data
 
     @property
-    def y(self) -> pd.Series:
+    def y(self) -> Any:
         """The series as fitted: in time order, with NaN at the times that had no row."""
-        return self._observed.y.copy()
+        return self._data.y.copy()
 
     @property
     def state_names(self) -> list[str]:
@@ -58,67 +59,135 @@ class Fit(Sampled):
         The means add up to the fitted series. ``statistic`` may also be ``"sd"``, ``"median"``, or
         the ``"lower"`` or ``"upper"`` end of the central interval of probability ``level``.
         """
-        table = statistic_of(self._term_draws(), statistic, level)
-        return pd.DataFrame(table, self._observed.y.index, self._term_names)
+        table = np.moveaxis(statistic_of(self._term_draws(), statistic, level), -1, 0)
+        return self._table(dict(zip(self._term_names, table, strict=True)))
 
     def residuals(self) -> pd.DataFrame:
         """The one-step ``forecast``, its ``sd``, the ``residual`` and its ``standardized`` value.
 
-        They are averaged over the parameters' posterior, and NaN where ``y`` is missing. The first
-        few are large, because they mostly reflect the wide prior of the initial states.
+        They are averaged over the parameters' posterior. The first few are large, because they
+        mostly reflect the wide prior of the initial states. They are NaN where ``y`` is missing,
+        and while a diffuse start leaves the forecast unknown.
         """
-        y = self._observed.y
+        y = self._posterior.y
         with jax.enable_x64(True):
-            errors, variances = one_step_errors(self._posterior, self._points_for(np.inf))
-        residual = pd.Series(errors.mean(axis=0), y.index).where(y.notna())
-        sd = pd.Series(np.sqrt(variances.mean(axis=0) + errors.var(axis=0)), y.index).where(
-            y.notna()
-        )
-        standardized = (residual / sd).mask(sd == 0, 0.0)
-        columns = {"forecast": y - residual, "sd": sd, "residual": residual}
-        return pd.DataFrame(columns | {"standardized": standardized})
+            means, variances = one_step_forecasts(self._posterior, self._points_for(y.size))
+        sd = np.sqrt(variances.mean(axis=0) + means.var(axis=0))
+        known = np.where(np.isnan(y) | np.isinf(sd), np.nan, 1)
+        forecast, sd = known * means.mean(axis=0), known * sd
+        standardized = np.where(sd == 0, 0, (y - forecast) / np.where(sd == 0, 1, sd))
+        columns = {"forecast": forecast, "sd": sd, "residual": y - forecast}
+        return self._table(columns | {"standardized": standardized})
 
     def sample_states(self, n: int = 1, seed: int = 0) -> np.ndarray:
         """``n`` joint state paths ``(n, T, states)``, each under its own parameter draw."""
-        rng, length = generator(seed, "states"), len(self._observed.y)
+        rng, length = generator(seed, "states"), len(self._data.y)
         return self._paths(self._random_points(n, rng), rng, lambda path: path.states[:, :length])
 
-    def forecast(self, h: int, X: Any = None, seed: int = 0) -> Forecast:
+    def state_density(self, name: str) -> StateDensity:
+        """The smoothing density of one of ``state_names``, as a mixture of normals."""
+        if name not in self.state_names:
+            raise ValueError(f"name must be one of the states {self.state_names}, not {name!r}.")
+        index = self._data.y.index
+        points = self._points_for(len(index) * _NUMBERS_PER_MEMBER)
+        with jax.enable_x64(True):
+            means, variances = smoothed_state(self._posterior, points, self.state_names.index(name))
+        return StateDensity(name, index, means, np.sqrt(variances))
+
+    def forecast(self, h: int, X: Any = None, seed: int = 0) -> Any:
         """The next ``h`` observations, one joint path for each posterior draw.
 
         ``X`` holds the future regressors by name: on the future dates, or as exactly ``h`` rows.
+        It gives a ``Forecast``, or for a vector series a ``PanelForecast``.
         """
-        index = self._observed.timeline.future(whole_number("The horizon h", h))
-        rng, past = generator(seed, "forecast"), len(self._observed.y)
-        for array in varying_arrays(self.model):
-            if len(array) < past + h:
-                raise ValueError(
-                    f"A Varying array of the model ends {len(array) - past} steps after the data, "
-                    f"short of the horizon {h}. Extend it and fit again."
-                )
-        regressors = pd.concat([self._regressors, future_regressors(self.model, X, index)])
-        posterior = self._posterior._replace(inputs=self.model._inputs(regressors.fillna(0.0)))
+        index = self._data.observed.timeline.future(whole_number("The horizon h", h))
+        rng = generator(seed, "forecast")
+        paths = future_paths(self._posterior, self._data, self._points(), index, X, rng)
+        return (PanelForecast if self.model._series else Forecast)(paths, index, self.y)
 
-        def keep(path: Path) -> Any:
-            return path.terms[:, past : past + h].sum(axis=2), path.observation_sd
+    def expectation(self, function: Callable[[Any, Any], Any]) -> Any:
+        """The posterior mean of ``function(parameters, dlm)``, by the fit's own method.
+
+        It is written in JAX, and returns arrays. ``parameters`` is a dict keyed as ``draws``,
+        without the coefficients, which are states; ``dlm`` is the ``DLM`` of ``fit.y`` for them.
+        """
+        method, _, outcome = self._learned
+
+        def quantity(posterior: Posterior, point: jax.Array) -> Any:
+            return function(dict(reported(posterior.model, point)), posterior.dlm(point))
 
         with jax.enable_x64(True):
-            signals, sd = draw_paths(posterior, self._points(), rng, keep, past + h)
-        return Forecast(signals + sd[:, None] * rng.standard_normal(signals.shape), index, self.y)
+            return method._expect(self._posterior.cut(), outcome, quantity)
 
-    def plot(self, ax: "Axes | None" = None, *, level: float = 0.9) -> "Axes":
-        """The data, with the fitted series and its interval."""
-        from jdlm.workflow.plots import plot_fitted
+    def log_likelihood(self) -> float:
+        """The log-likelihood at the estimate of ``MaximumLikelihood`` or ``MAP``."""
+        if self._posterior.dimension == 0:
+            with jax.enable_x64(True):
+                return float(jax.jit(Posterior.log_likelihood)(self._target(), np.zeros(0)))
+        methods = "jdlm.MaximumLikelihood() or jdlm.MAP()"
+        return findings.details_of(self._outcome, Estimate, "log_likelihood()", methods)[0]
 
-        return plot_fitted(ax, self._observed.y, self._term_draws().sum(axis=2), level)
+    def models(self) -> pd.DataFrame:
+        """The models of a ``Grid``: their values, log-likelihood and probability, best first."""
+        return findings.models_table(self._outcome)
+
+    def model_probabilities(self) -> pd.DataFrame:
+        """Each of ``models()`` in a column: its probability given the data up to each time."""
+        with jax.enable_x64(True):
+            return findings.probabilities_table(self._posterior, self._outcome, self._data.y.index)
+
+    def iterations(self) -> pd.DataFrame:
+        """For each iteration of ``DataAugmentation``, its importance estimate of the evidence."""
+        return findings.iterations_table(self._outcome)
+
+    def variance_density(self) -> VarianceDensity:
+        """The last mixture of ``DataAugmentation``: the posterior density of the variances."""
+        method = "jdlm.DataAugmentation()"
+        found = findings.details_of(self._outcome, Iterations, "variance_density()", method)
+        names = [name for unknown in self.model._unknowns() for name in unknown.element_names]
+        return VarianceDensity(
+            tuple("_variance".join(n.rsplit("_sd", 1)) for n in names), found.mixture
+        )
+
+    def shrinkage(self) -> pd.DataFrame:
+        """An autoregression's filtered coefficients, between their prior mean and least squares.
+
+        The ``weight`` is on the ``prior_mean``. ``least_squares`` is NaN where that time's data
+        alone do not determine it. Learned parameters are averaged over.
+        """
+        points = self._points_for(self._posterior.y.size * len(self.state_names) ** 2)
+        with jax.enable_x64(True):
+            return findings.shrinkage_table(self._posterior, points, self._data.y.index)
+
+    def plot(self, ax: Any = None, *, level: float = 0.9) -> Any:
+        """The data, with the fitted series and its interval; of a vector, the first six series."""
+        from jdlm.workflow.plots import plot_fitted, plot_units
+
+        y, signals = self._data.y, self._term_draws().sum(axis=-1)
+        if not self.model._series:
+            return plot_fitted(ax, y, signals, level)
+
+        def draw(ax: "Axes", name: Any) -> None:
+            plot_fitted(ax, y[name], signals[:, :, y.columns.get_loc(name)], level)
+
+        return plot_units(ax, y.columns[:UNITS_PLOTTED], draw)
 
     def plot_components(
-        self, ax: "Sequence[Axes] | None" = None, *, level: float = 0.9
+        self, ax: "Sequence[Axes] | None" = None, *, level: float = 0.9, series: Any = None
     ) -> np.ndarray:
-        """A panel for each column of ``components()``, with its interval. Returns the axes."""
+        """A panel for each component, with its interval. Returns the axes.
+
+        Of a vector it shows one ``series``, by default the first.
+        """
         from jdlm.workflow.plots import plot_terms
 
-        return plot_terms(ax, self._observed.y, self._term_names, self._term_draws(), level)
+        y, terms, names = self._data.y, self._term_draws(), self.model._series
+        if series is not None and series not in names:
+            raise ValueError(f"series must be one of the columns {list(names)}, not {series!r}.")
+        if names:
+            column = 0 if series is None else names.index(series)
+            y, terms = y.iloc[:, column], terms[:, :, column]
+        return plot_terms(ax, y, self._term_names, terms, level)
 
     def to_arviz(self, *, states: bool = False, seed: int = 0) -> Any:
         """The draws and dated data: an ``InferenceData`` in ArviZ 0.x, a ``DataTree`` in 1.x.
@@ -127,17 +196,38 @@ class Fit(Sampled):
         """
         if not states:
             return super().to_arviz()
-        rng, length = generator(seed, "states"), len(self._observed.y)
+        rng, length = generator(seed, "states"), len(self._data.y)
         paths = self._paths(self._points(), rng, lambda path: path.states[:, :length])
-        paths = paths.reshape(*self._chains.points.shape[:2], *paths.shape[1:])
+        paths = paths.reshape(*self._outcome.points.shape[:2], *paths.shape[1:])
         return inference_data(self.draws, self.y, self._element_labels, (paths, self.state_names))
 
+    def _target(self) -> Posterior:
+        return self._posterior.padded()
+
+    def _explained(self) -> np.ndarray:
+        return self._posterior.y[~np.isnan(self._posterior.y)]
+
+    @property
+    def _model_name(self) -> str:
+        return " + ".join(self.model._labels())
+
     def _title(self) -> str:
-        y = self._observed.y
-        of = "" if y.name is None else f" of {y.name}"
+        y, series = self._data.y, self.model._series
+        of = f" of {len(series)} series" if series else "" if y.name is None else f" of {y.name}"
         return (
-            f"Fit of {' + '.join(self.model._labels())} to {y.count()} observations{of}, "
+            f"Fit of {self._model_name} to {len(self._explained())} observations{of}, "
             f"{label(y.index[0])} to {label(y.index[-1])}"
+        )
+
+    def _element_labels(self, key: str) -> Sequence[Any] | None:
+        return self.model._series if key in self.model._by_series() else None
+
+    def _table(self, columns: dict[str, np.ndarray]) -> pd.DataFrame:
+        y = self._data.y
+        if not self.model._series:
+            return pd.DataFrame(columns, y.index)
+        return pd.concat(
+            {k: pd.DataFrame(v, y.index, y.columns) for k, v in columns.items()}, axis=1
         )
 
     @property
@@ -151,12 +241,14 @@ class Fit(Sampled):
             return draw_paths(self._posterior, points, rng, keep)
 
     def _term_draws(self) -> np.ndarray:
-        """``(draw, T, term)``, the same at every call; NaN where a term's regressor is missing."""
-        length = len(self._observed.y)
-        points, rng = self._points_for(length * len(self._term_names)), generator(0, "components")
-        terms = self._paths(points, rng, lambda path: path.terms[:, :length])
-        columns = [column for c in self.model.components for column in c._columns or [None]]
-        for term, column in enumerate(columns):
+        """``(draw, T, [series,] term)``, the same at every call; NaN where an input is missing."""
+        data, numbers = self._data, self._posterior.y.size * len(self._term_names)
+        points, rng = self._points_for(numbers), generator(0, "components")
+        terms = self._paths(points, rng, lambda path: path.terms[:, : len(data.y)])
+        readers = [(c, column) for c in self.model.components for column in c._columns or [None]]
+        for term, (component, column) in zip(np.moveaxis(terms, -1, 0), readers, strict=True):
             if column is not None:
-                terms[:, self._regressors[column].isna(), term] = np.nan
+                term[:, data.regressors[column].isna()] = np.nan
+            elif component._lags:
+                term[:, np.isnan(data.arrays()[1][..., : component._lags]).any(axis=-1)] = np.nan
         return terms

@@ -1,17 +1,26 @@
 """What every fit has: draws of its parameters, their tables, and a verdict on them."""
 
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
 from html import escape
 from itertools import islice
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
+from jdlm.approximate.evidence import Evidence, estimate_evidence, require_proper
+from jdlm.approximate.grid import Models
 from jdlm.kalman.checks import whole_number
-from jdlm.mcmc.method import Chains
+from jdlm.mcmc.diagnostics import ConvergenceWarning
+from jdlm.mcmc.exploration import explore
+from jdlm.models.method import Method, Outcome
+from jdlm.models.search_plan import SearchPlan
+from jdlm.runtime.randomness import generator
 from jdlm.workflow.draws import (
     Draws,
     convergence_problem,
@@ -30,6 +39,13 @@ _NUMBERS_HELD = 20_000_000
 _FEWEST_DRAWS, _MOST_DRAWS = 200, 2000
 _TOLERATED_DIVERGENCES = 0.01
 _ROWS_SHOWN = 40
+_SD_ROW = r"_sd(?:_ratio)?(?:\[|$)"
+
+
+class Learned(NamedTuple):
+    method: Method
+    plan: SearchPlan
+    outcome: Outcome
 
 
 class Sampled(ABC):
@@ -38,8 +54,8 @@ class Sampled(ABC):
     ``model`` is the model that was fitted, with its default priors filled in.
     """
 
-    def __init__(self, model: Any, chains: Chains, draws: Draws) -> None:
-        self.model, self._chains, self.draws = model, chains, draws
+    def __init__(self, model: Any, learned: Learned, draws: Draws) -> None:
+        self.model, self._learned, self.draws = model, learned, draws
 
     @property
     @abstractmethod
@@ -52,15 +68,51 @@ class Sampled(ABC):
 
     @property
     def sampler(self) -> str:
-        """Which sampler made the draws."""
-        return self._chains.sampler
+        """Which sampler or other method made the draws."""
+        return self._outcome.sampler
 
     def summary(self, level: float = 0.9) -> pd.DataFrame:
-        """A row per parameter: mean, sd, central interval, bulk ESS and R-hat."""
+        """A row per parameter: mean, sd, central interval, bulk ESS and R-hat.
+
+        For a point estimate they are the estimate, its standard error and its Wald interval; ESS
+        and R-hat do not apply, and are NaN.
+        """
         columns = [values.ravel() for values in self._scalars().values()]
         samples = np.reshape(columns, (len(columns), self._count)).T
         table = pd.DataFrame(statistics(samples, level), self._convergence.index)
+        for column, known in zip(("mean", "sd"), self._outcome.moments or (), strict=False):
+            exact = self._scalars({name: np.asarray(x)[None, None] for name, x in known.items()})
+            table.loc[list(exact), column] = [value.item() for value in exact.values()]
+        if self._learned.method._is_point:
+            half, is_sd = ndtri((1 + level) / 2) * table["sd"], table.index.str.contains(_SD_ROW)
+            table["lower"] = (table["mean"] - half).mask(is_sd & (half > table["mean"]), 0.0)
+            table["upper"] = table["mean"] + half
         return table.drop(columns="median").join(self._convergence[["ess", "r_hat"]])
+
+    def evidence(self, draws: int = 20_000, seed: int = 0) -> Evidence:
+        """The marginal likelihood ``p(y)``: its ``.log``, and the standard error ``.se`` of that.
+
+        It takes ``draws`` importance samples of the parameters, whatever method made the fit, and
+        warns if their weights are unreliable. Every prior must be proper.
+        """
+        require_proper(self.model)
+        if isinstance(self._outcome.details, Models):
+            return Evidence(self._outcome.details.log_evidence, 0.0)
+        rng, target, points = generator(seed, "evidence"), self._target(), self._points()
+        with jax.enable_x64(True):
+            if points.shape[1] and self._outcome.longer_run is None:
+                points = explore(target, self._learned.plan, rng, False).cloud.points
+            found, problem = estimate_evidence(
+                target, points, whole_number("draws", draws, 20), rng
+            )
+        if problem:
+            warnings.warn(
+                f"The evidence and its standard error are unreliable: {problem}. Raise draws=, fit "
+                "with longer chains, or learn fewer parameters.",
+                ConvergenceWarning,
+                stacklevel=2,
+            )
+        return found
 
     def diagnostics(self) -> pd.DataFrame:
         """A row per parameter: bulk and tail ESS, R-hat, and the Monte Carlo error of the mean."""
@@ -85,11 +137,25 @@ class Sampled(ABC):
         return f"<p>{heading}</p>{self._shown_summary().to_html()}"
 
     def _heading(self) -> list[str]:
-        (chains, draws, _), problem = self._chains.points.shape, self._warning()
-        sampler = f"{self.sampler}; {chains} chains of {draws} draws; 90% intervals"
+        (chains, draws, _), problem = self._outcome.points.shape, self._warning()
+        amount = f"{chains} chains of {draws} draws" if chains > 1 else f"{draws} draws"
+        amount = "estimates and standard errors" if self._learned.method._is_point else amount
+        sampler = f"{self.sampler}; {amount}; 90% intervals"
         if (rows := len(self._convergence)) > _ROWS_SHOWN:
             sampler += f"; the first {_ROWS_SHOWN} of {rows} rows of summary()"
         return [self._title(), sampler, *([f"Warning: {problem}"] if problem else [])]
+
+    @abstractmethod
+    def _target(self) -> Any:
+        """What the method was given."""
+
+    @abstractmethod
+    def _explained(self) -> np.ndarray:
+        """The values that the evidence is the density of."""
+
+    @property
+    @abstractmethod
+    def _model_name(self) -> str: ...
 
     @abstractmethod
     def _title(self) -> str: ...
@@ -101,34 +167,49 @@ class Sampled(ABC):
     def _shown_summary(self) -> pd.DataFrame:
         formats = {"ess": "{:.0f}", "r_hat": "{:.3f}"}
         summary = self.summary().rename_axis(None).head(_ROWS_SHOWN)
+        summary = summary.drop(columns=list(formats) * self._learned.method._is_point)
         return summary.apply(lambda column: column.map(formats.get(column.name, "{:.4g}").format))
 
     def _warning(self) -> str | None:
         """Why the draws should not be trusted, if they should not."""
-        if self._chains.divergences > _TOLERATED_DIVERGENCES * self._count:
+        if self._outcome.divergences > _TOLERATED_DIVERGENCES * self._count:
             return (
-                f"{self._chains.divergences} of {self._count} NUTS trajectories diverged, so part "
+                f"{self._outcome.divergences} of {self._count} NUTS trajectories diverged, so part "
                 "of the posterior may be missed. Use firmer priors or fewer components."
             )
-        # With no unknown parameter, the coefficients are independent exact draws.
-        if self._chains.points.shape[2] == 0:
-            return None
-        return convergence_problem(self._convergence, *self._chains.points.shape[:2])
+        if self._outcome.longer_run is None:
+            return self._outcome.problem
+        chains = len(self._outcome.points)
+        return convergence_problem(self._convergence, chains, self._outcome.longer_run)
+
+    @property
+    def _outcome(self) -> Outcome:
+        return self._learned.outcome
 
     @property
     def _count(self) -> int:
-        return self._chains.points.shape[0] * self._chains.points.shape[1]
+        return self._outcome.points.shape[0] * self._outcome.points.shape[1]
 
     @cached_property
     def _convergence(self) -> pd.DataFrame:
-        return convergence_table(self._scalars())
+        table = convergence_table(scalars := self._scalars())
+        if self._learned.method._is_point:
+            return table.assign(ess=np.nan, ess_tail=np.nan, r_hat=np.nan, mcse=0.0)
+        if self._outcome.longer_run is not None:
+            return table
+        # The draws are independent, but for what they share by resampling.
+        worth, sds = min(self._count, self._outcome.effective), [x.std() for x in scalars.values()]
+        mcse, r_hat = np.divide(sds, worth**0.5), table["r_hat"].replace(np.inf, 1.0)
+        return table.assign(ess=float(worth), ess_tail=float(worth), r_hat=r_hat, mcse=mcse)
 
-    def _scalars(self) -> Draws:
-        return scalar_draws(self.model, self.draws, self._element_labels)
+    def _scalars(self, draws: Draws | None = None) -> Draws:
+        return scalar_draws(
+            self.model, self.draws if draws is None else draws, self._element_labels
+        )
 
     def _points(self) -> np.ndarray:
         """All the draws, as rows."""
-        return self._chains.points.reshape(self._count, self._chains.points.shape[2])
+        return self._outcome.points.reshape(self._count, self._outcome.points.shape[2])
 
     def _points_for(self, numbers: float) -> np.ndarray:
         """Evenly spread draws, as many as can be held if each gives this many numbers."""

@@ -13,7 +13,7 @@ _ROWS_NAMED = 5
 class Observed(NamedTuple):
     """A series in time order, with NaN at every time that had no row."""
 
-    y: pd.Series
+    y: Any
     timeline: Timeline
     # The times in the order in which the user gave them, or None if the user gave none.
     given_order: pd.Index | None
@@ -46,27 +46,43 @@ def as_floats(values: pd.Series, owner: str) -> pd.Series:
 
 
 def read_series(y: Any) -> Observed:
+    """One column is a scalar series, and several are a vector series."""
     indexed = isinstance(y, pd.Series | pd.DataFrame)
-    if isinstance(y, pd.DataFrame):
-        if y.shape[1] != 1:
-            raise ValueError(f"y must be one series. Select one of its columns {list(y.columns)}.")
-        y = y.iloc[:, 0]
-    elif not indexed:
+    if not indexed:
         values = y if isinstance(y, np.ma.MaskedArray) else np.asarray(y)
-        if values.ndim == 0 or values.shape[1:] not in ((), (1,)):
+        if values.ndim not in (1, 2):
             raise ValueError(
-                "y must be one series: a pandas Series, or a list or array of shape (T,), not "
-                f"{type(y).__name__} of shape {values.shape}."
+                "y must be one series: a pandas Series or DataFrame, or a list or array of shape "
+                f"(T,) or (T, q), not {type(y).__name__} of shape {values.shape}."
             )
-        y = pd.Series(values.reshape(-1))
-    if len(y) == 0:
+        y = (pd.Series if values.ndim == 1 else pd.DataFrame)(values)
+    if y.size == 0:
         raise ValueError("y is empty. Pass at least one observation.")
-    y = as_floats(y.set_axis(as_times(y.index, "y")), "y")
-    if y.isna().all():
-        raise ValueError("Every value of y is missing (NaN). Pass at least one observation.")
+    y = y.set_axis(as_times(y.index, "y"))
+    if y.ndim == 2 and y.shape[1] == 1:
+        y = y.iloc[:, 0] if indexed else y.iloc[:, 0].rename(None)
+    y = _observed_floats(y, "y") if y.ndim == 1 else _observed_columns(y)
     ordered = y.sort_index()
     timeline, positions = find_timeline(ordered.index)
-    values = np.full(len(timeline.index), np.nan)
-    values[positions] = ordered.to_numpy()
-    regular = pd.Series(values, timeline.index, name=y.name)
-    return Observed(regular, timeline, y.index if indexed else None)
+    regular = ordered.set_axis(positions).reindex(range(len(timeline.index)))
+    return Observed(regular.set_axis(timeline.index), timeline, y.index if indexed else None)
+
+
+def _observed_floats(values: pd.Series, owner: str) -> pd.Series:
+    if (floats := as_floats(values, owner)).isna().all():
+        raise ValueError(f"Every value of {owner} is missing (NaN). Pass at least one observation.")
+    return floats
+
+
+def _observed_columns(table: pd.DataFrame) -> pd.DataFrame:
+    require_distinct_columns(table, "y")
+    columns = [
+        _observed_floats(values, f"y, in column {name!r},") for name, values in table.items()
+    ]
+    return pd.DataFrame(np.transpose(columns), table.index, table.columns.to_flat_index())
+
+
+def require_distinct_columns(table: pd.DataFrame, owner: str) -> None:
+    if table.columns.has_duplicates:
+        twice = table.columns[table.columns.duplicated()][0]
+        raise ValueError(f"{owner} has more than one column named {twice!r}. Rename one.")

@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from jdlm.models.unknowns import CORRELATION
 from jdlm.workflow.draws import Draws
 
 
@@ -24,6 +25,8 @@ def inference_data(
     if isinstance(y, pd.DataFrame):
         coords["unit"], dims["y"] = list(y.columns), ["time", "unit"]
     dims |= {key: ["unit"] for key in draws if labels(key) is not None}
+    for key in [key for key in draws if key in dims and key.endswith(CORRELATION)]:
+        coords["other_unit"], dims[key] = coords["unit"], ["unit", "other_unit"]
     if states is not None:
         posterior["states"], coords["state"], dims["states"] = *states, ["time", "state"]
     # ArviZ looks up dimensions by a variable's name, whatever its group.

@@ -32,9 +32,7 @@ def test_the_exported_model_has_the_same_posterior(fit, states, x64):
     mcmc = MCMC(
         (collapsed if states else NUTS)(model), num_warmup=300, num_samples=4000, progress_bar=False
     )
-    # NumPyro's own HalfNormal.sample promotes ranks.
-    with jax.numpy_rank_promotion("allow"):
-        mcmc.run(KEY, Y)
+    mcmc.run(KEY, Y)
     for name in fit.priors:
         theirs = np.asarray(mcmc.get_samples()[name])
         assert theirs.shape[1:] == fit.draws[name].shape[2:]

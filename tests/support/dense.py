@@ -101,3 +101,33 @@ class Joint:
 
     def draw(self, rng):
         return rng.multivariate_normal(self.y_mean, self.y_cov, method="eigh")
+
+
+class FlatJoint(Joint):
+    """With a flat prior on the states `flat` at time 0, by generalised least squares."""
+
+    def __init__(self, a, flat):
+        super().__init__(a)
+        effects = [a.G[0][:, flat]]
+        for G in a.G[1:]:
+            effects.append(G @ effects[-1])
+        self.effect, self.first = np.vstack(effects), effects[0]
+        self.design = block_diag(*a.F) @ self.effect
+
+    def _regression(self, y, upto=None):
+        seen, error, cov = self._seen(y, upto)
+        weighted = np.linalg.solve(cov, self.design[seen])
+        information = self.design[seen].T @ weighted
+        return weighted, information, np.linalg.solve(information, weighted.T @ error)
+
+    def log_likelihood(self, y):
+        """The integral over the states at time 1."""
+        _, information, best = self._regression(y)
+        volume = np.linalg.slogdet(self.first.T @ self.first)[1]
+        volume -= np.linalg.slogdet(information / (2 * np.pi))[1]
+        return super().log_likelihood(np.ravel(y) - self.design @ best) + volume / 2
+
+    def states(self, y, upto=None):
+        (weighted, information, best), seen = self._regression(y, upto), self._seen(y, upto)[0]
+        left, (mean, cov) = self.effect - self.cross[:, seen] @ weighted, super().states(y, upto)
+        return mean + left @ best, cov + left @ np.linalg.solve(information, left.T)

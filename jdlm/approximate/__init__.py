@@ -1,0 +1,1 @@
+"""Point estimates, integration rules and importance sampling on the one log posterior."""

@@ -1,0 +1,77 @@
+"""The marginal likelihood, by importance sampling with the states integrated out."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import numpyro.distributions as dist
+
+from jdlm.mcmc.cloud import Cloud, evaluated, resampled
+from jdlm.mcmc.metropolis import Proposal
+from jdlm.mcmc.weights import importance, weight_problem
+from jdlm.models.initial import Diffuse
+from jdlm.models.parameters import distribution_of
+
+_HEAVY_SHARE = 0.3
+_FITTED_POINTS = 4000
+# The largest weights are cut down to this rank for each parameter, so that no fit is to a few.
+_POINTS_PER_DIMENSION = 30
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """The ``log`` of the marginal likelihood p(y), and its Monte Carlo standard error ``se``."""
+
+    log: float
+    se: float
+
+    def __repr__(self) -> str:
+        return f"Evidence(log={self.log:.4f}, se={self.se:.2g})"
+
+
+def require_proper_parameters(model: Any, purpose: str) -> None:
+    for name, prior in model._priors().items():
+        prior = distribution_of(prior)
+        while isinstance(prior, dist.Independent | dist.ExpandedDistribution):
+            prior = prior.base_dist
+        if isinstance(prior, dist.ImproperUniform):
+            raise ValueError(
+                f"{purpose} needs proper priors, but that of {name} is improper. Change it."
+            )
+
+
+def require_proper(model: Any) -> None:
+    require_proper_parameters(model, "The evidence")
+    if flat := [name for name, prior in model._initials().items() if isinstance(prior, Diffuse)]:
+        raise ValueError(
+            f"The evidence needs proper priors, but the initial state of {flat[0]} is Diffuse(). "
+            "Give it a Normal initial=, or leave initial out."
+        )
+
+
+def refitted(points: np.ndarray, log_weights: np.ndarray, rng: np.random.Generator) -> Proposal:
+    """A proposal fitted to weighted points."""
+    ordered = np.sort(log_weights[np.isfinite(log_weights)])
+    cap = ordered[-min(_POINTS_PER_DIMENSION * points.shape[1], len(ordered))]
+    cloud = resampled(Cloud(points, log_weights), np.minimum(log_weights, cap), _FITTED_POINTS, rng)
+    return Proposal.fitted(rng.permutation(cloud.points), rng, _HEAVY_SHARE)
+
+
+def estimate_evidence(
+    target: Any, points: np.ndarray, count: int, rng: np.random.Generator
+) -> tuple[Evidence, str | None]:
+    """From ``count`` new draws, and why not to trust them. ``points`` cover the posterior."""
+    if points.shape[1] == 0:
+        return Evidence(float(evaluated(target, points[:1]).log_density[0]), 0.0), None
+
+    def weighed(proposal: Proposal, count: int) -> tuple[np.ndarray, np.ndarray]:
+        points, log_density = evaluated(target, proposal.draw(count, rng))
+        return points, log_density - proposal.log_density(points)
+
+    pilot = weighed(refitted(points, np.zeros(len(points)), rng), 2 * _FITTED_POINTS)
+    # The pilot finds mass that the points missed, but is too noisy alone in many dimensions.
+    mended = resampled(Cloud(*pilot), pilot[1], max(1, int(importance(pilot[1]).effective)), rng)
+    both = np.concatenate([points[:: -(-len(points) // _FITTED_POINTS)], mended.points])
+    log_weights = weighed(refitted(both, np.zeros(len(both)), rng), count)[1]
+    found = importance(log_weights)
+    return Evidence(found.log_mean, found.se), weight_problem(log_weights)

@@ -1,0 +1,94 @@
+"""Finding the highest point of a function by L-BFGS, and its curvature there."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+
+from jdlm.mcmc.tempering import IMPOSSIBLE
+from jdlm.runtime.threads import parallel_map
+
+_MOST_ITERATIONS = 500
+_LEVEL_SLOPE = 1e-7
+# A peak is reached when a Newton step would gain less log density than this.
+_LEFT_TO_GAIN = 1e-4
+# A direction is flat if its curvature, with the diagonal scaled to 1, is under this.
+_LEAST_CURVATURE = 1e-9
+
+
+class Peak(NamedTuple):
+    position: np.ndarray
+    height: float
+    # The inverse of minus the Hessian, with infinite variances along any flat direction.
+    cov: np.ndarray
+    # What is wrong with it as a maximum, if anything.
+    problem: str | None
+
+    @property
+    def log_volume(self) -> float:
+        """The log of Laplace's approximation to the integral."""
+        return self.height + np.linalg.slogdet(2 * np.pi * self.cov)[1] / 2
+
+
+@jax.jit
+def _climb(surface: Any, start: Array) -> tuple[Array, Array]:
+    def depth(position: Array) -> Array:
+        height = surface.log_density(position)
+        return jnp.where(jnp.isfinite(height), -height, jnp.inf)
+
+    solver, value_and_grad = optax.lbfgs(), optax.value_and_grad_from_state(depth)
+
+    def step(carry: Any) -> Any:
+        position, state, _ = carry
+        value, grad = value_and_grad(position, state=state)
+        change, state = solver.update(grad, state, position, value=value, grad=grad, value_fn=depth)
+        fell = optax.tree.get(state, "value") < value
+        return jnp.where(fell, position + change, position), state, jnp.where(fell, jnp.nan, value)
+
+    def is_climbing(carry: Any) -> Array:
+        _, state, stuck_at = carry
+        count, slope = optax.tree.get(state, "count"), abs(optax.tree.get(state, "grad")).max()
+        steep = (count == 0) | (slope > _LEVEL_SLOPE)
+        return jnp.isnan(stuck_at) & steep & (count < _MOST_ITERATIONS)
+
+    first = start, solver.init(start), jnp.array(jnp.nan, start.dtype)
+    position, state, stuck_at = jax.lax.while_loop(is_climbing, step, first)
+    return position, -jnp.where(jnp.isnan(stuck_at), optax.tree.get(state, "value"), stuck_at)
+
+
+@jax.jit
+def _slope_and_curvature(surface: Any, position: Array) -> tuple[Array, Array]:
+    def column(direction: Array) -> tuple[Array, Array]:
+        return jax.jvp(jax.grad(surface.log_density), (position,), (direction,))
+
+    slopes, hessian = jax.lax.map(column, jnp.eye(len(position), dtype=position.dtype))
+    return slopes[0], -(hessian + hessian.T) / 2
+
+
+def find_peak(surface: Any, starts: np.ndarray) -> Peak:
+    """The best of the peaks of ``surface.log_density`` that the ``starts`` lead to."""
+    surface = jax.device_put(surface)
+    ends = parallel_map(lambda start: _climb(surface, start), starts)
+    position, height = max(ends, key=lambda end: float(end[1]))
+    if not np.isfinite(height):
+        raise ValueError(IMPOSSIBLE)
+    slope, curvature = map(np.asarray, _slope_and_curvature(surface, position))
+    cov, problem = _inverted(curvature), None
+    if not np.isfinite(cov).all():
+        problem = "the surface is flat there, so the data do not determine every parameter"
+    elif not slope @ cov @ slope / 2 < _LEFT_TO_GAIN:
+        problem = "the search stopped short of a maximum"
+    return Peak(np.asarray(position), float(height), cov, problem)
+
+
+def _inverted(curvature: np.ndarray) -> np.ndarray:
+    curvature = np.where(np.isfinite(curvature), curvature, 0)
+    unit = np.where(np.diag(curvature) > 0, np.diag(curvature), 1) ** -0.5
+    values, vectors = np.linalg.eigh(curvature * np.outer(unit, unit))
+    firm = values > _LEAST_CURVATURE
+    cov = (vectors[:, firm] / values[firm]) @ vectors[:, firm].T * np.outer(unit, unit)
+    loose = np.square(vectors[:, ~firm]).sum(axis=1) > _LEAST_CURVATURE**0.5
+    return cov + np.diag(np.where(loose, np.inf, 0))

@@ -1,0 +1,91 @@
+"""Point estimates with standard errors."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import numpy as np
+
+from jdlm.approximate.folding import Folded
+from jdlm.approximate.peaks import Peak, find_peak
+from jdlm.kalman.checks import whole_number
+from jdlm.mcmc.exploration import spread_starts
+from jdlm.models.method import Method, Outcome, Task
+from jdlm.models.reporting import reported
+
+
+class Estimate(NamedTuple):
+    log_likelihood: float
+
+
+def maximise(task: Task, starts: int, *, prior: bool) -> tuple[Folded, Peak]:
+    surface = Folded.of(task.target, task.plan, prior=prior)
+    return surface, find_peak(surface, surface.position(spread_starts(task, starts)))
+
+
+@jax.jit
+def _at_peak(surface: Folded, position: jax.Array) -> Any:
+    def values(position: jax.Array) -> Any:
+        return reported(surface.posterior.model, surface.point(position))
+
+    point = surface.point(position)
+    log_prior = surface.posterior.fixed(point)[1] - surface.posterior.log_jacobian(point)
+    return point, values(position), jax.jacfwd(values)(position), log_prior
+
+
+def delta_sd(slopes: Any, cov: np.ndarray) -> np.ndarray:
+    """The sd of a function with these ``slopes (..., d)``; ``cov`` may have infinite variances."""
+    slopes, finite = np.asarray(slopes), np.where(np.isfinite(cov), cov, 0)
+    variance = np.maximum(np.sum(slopes @ finite * slopes, axis=-1), 0)
+    return np.where(slopes[..., np.isinf(np.diag(cov))].any(axis=-1), np.inf, np.sqrt(variance))
+
+
+@dataclass(frozen=True)
+class MaximumLikelihood(Method):
+    """Maximise the likelihood by optax's L-BFGS, from several ``starts``.
+
+    The priors of the parameters only set their ranges. Those of the initial states count, unless
+    they are ``Diffuse()``. The summary's ``mean`` is the estimate and its ``sd`` the standard
+    error, from the observed information. All ``draws`` are the estimate, so forecasts leave out
+    the parameters' uncertainty.
+    """
+
+    starts: int = 4
+    draws: int = 4000
+
+    _is_point = True
+    _counts_prior: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        whole_number("starts", self.starts)
+        whole_number("draws", self.draws, 4)
+
+    @property
+    def _shape(self) -> tuple[int, int]:
+        return 1, self.draws
+
+    def _learn(self, task: Task) -> Outcome:
+        surface, peak = maximise(task, self.starts, prior=self._counts_prior)
+        point, values, slopes, log_prior = jax.device_get(_at_peak(surface, peak.position))
+        name = "maximum a posteriori" if self._counts_prior else "maximum likelihood"
+        problem = peak.problem and (
+            f"The {name} estimate is in doubt: {peak.problem}. Raise starts=, drop or fix a "
+            "parameter, or use method=jdlm.MCMC()."
+        )
+        return Outcome(
+            np.tile(point, (1, self.draws, 1)),
+            name,
+            problem=problem,
+            moments=(values, jax.tree.map(lambda slope: delta_sd(slope, peak.cov), slopes)),
+            details=Estimate(peak.height - (float(log_prior) if self._counts_prior else 0)),
+        )
+
+
+@dataclass(frozen=True)
+class MAP(MaximumLikelihood):
+    """The posterior mode, otherwise as ``MaximumLikelihood``.
+
+    It is the mode of the quantities that the priors are on: of a variance under ``Variance``.
+    """
+
+    _counts_prior = True

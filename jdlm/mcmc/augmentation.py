@@ -1,0 +1,140 @@
+"""Data augmentation for d-inverse-gamma models (Frühwirth-Schnatter, 1992)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array
+
+from jdlm.kalman.checks import whole_number
+from jdlm.mcmc.disturbances import Squares, draw_disturbances, layout_at, squares_for
+from jdlm.mcmc.inverse_gamma_mixture import InverseGammaMixture
+from jdlm.mcmc.tempering import IMPOSSIBLE
+from jdlm.mcmc.variances import conjugate_squares
+from jdlm.mcmc.weights import Importance, importance
+from jdlm.models.method import Method, Outcome, Task
+from jdlm.models.posterior import Posterior
+from jdlm.runtime.batches import batch_size, map_rows
+from jdlm.runtime.progress import progress_bar
+from jdlm.runtime.randomness import as_key, key_bits
+
+_PAPER_SCHEDULE = (100,) * 40 + (500,) * 20 + (2000,)
+_PATHS_AT_ONCE = 25
+_START_SHAPE = 3.0
+# The last mixture is near the posterior if draws from it keep this share of their worth.
+_LEAST_EFFICIENCY = 0.25
+
+
+class Iterations(NamedTuple):
+    mixture: InverseGammaMixture
+    paths: tuple[int, ...]
+    # The iterative importance estimates of the evidence.
+    estimates: list[Importance]
+
+
+@dataclass(frozen=True)
+class DataAugmentation(Method):
+    """Approximate the posterior by a mixture of inverse gammas (Tanner and Wong, 1987).
+
+    Each iteration draws variances from the last mixture, and a state path for each, which gives
+    one member of the next. ``schedule`` lists the number of paths in each iteration; the default
+    is that of the 1992 paper. ``start`` is the first law of every variance, a NumPyro
+    ``InverseGamma``, by default scaled to the data. ``draws`` come from the last mixture.
+
+    Every unknown must be a variance with the prior ``Variance(InverseGamma(...))``.
+    """
+
+    schedule: Sequence[int] = field(default=_PAPER_SCHEDULE, repr=False)
+    start: Any = None
+    draws: int = 4000
+
+    def __post_init__(self) -> None:
+        if np.ndim(self.schedule) != 1 or len(self.schedule) == 0:
+            raise ValueError(
+                "schedule lists the number of paths in each iteration, as [100] * 40 + [2000]."
+            )
+        sizes = tuple(whole_number("Each entry of schedule", size) for size in self.schedule)
+        object.__setattr__(self, "schedule", sizes)
+        whole_number("draws", self.draws, 4)
+        if not (self.start is None or isinstance(self.start, dist.InverseGamma)):
+            raise TypeError(f"start must be a NumPyro InverseGamma or None, not {self.start!r}.")
+
+    @property
+    def _shape(self) -> tuple[int, int]:
+        return 1, self.draws
+
+    def _first_mixture(self, task: Task) -> InverseGammaMixture:
+        shape = np.array(_START_SHAPE)
+        scale = shape * np.exp(task.plan.centre)
+        if self.start is not None:
+            if self.start.shape() not in ((), scale.shape):
+                raise ValueError(
+                    f"start must be one law, or one for each of {len(scale)} variances."
+                )
+            shape, scale = self.start.concentration, self.start.rate
+        shape, scale, _ = np.broadcast_arrays(shape, scale, task.plan.centre)
+        return InverseGammaMixture(shape.astype(float), scale.astype(float)[None])
+
+    def _learn(self, task: Task) -> Outcome:
+        _require_inverse_gamma(task.target)
+        mixture, estimates, posterior = self._first_mixture(task), [], jax.device_put(task.target)
+        with progress_bar(task.progress, "augmenting", sum(self.schedule), "path") as bar:
+            for count in self.schedule:
+                points = mixture.draw_logs(count, task.rng)
+                squares, log_density = _augment(posterior, points, task.rng)
+                estimates.append(importance(log_density - mixture.log_density_of_logs(points)))
+                if estimates[-1].effective == 0 or not np.isfinite(squares.scatter).all():
+                    raise ValueError(IMPOSSIBLE)
+                mixture = InverseGammaMixture(squares.count[0] / 2, squares.scatter / 2)
+                bar.update(count)
+        problem = None
+        if (share := estimates[-1].effective / count) < _LEAST_EFFICIENCY:
+            problem = (
+                f"Data augmentation has not reached the posterior: its last draws are worth "
+                f"{share:.0%} of exact ones. Lengthen the schedule, or use method=jdlm.MCMC()."
+            )
+        return Outcome(
+            mixture.draw_logs(self.draws, task.rng)[None],
+            f"data augmentation, {len(self.schedule)} iterations",
+            # Each member descends from one of the fewest that an iteration had.
+            effective=min(self.schedule[len(self.schedule) * 2 // 3 :]),
+            problem=problem,
+            details=Iterations(mixture, tuple(self.schedule), estimates),
+        )
+
+
+def _require_inverse_gamma(posterior: Posterior) -> None:
+    for unknown in posterior.model._unknowns():
+        coupled = posterior.model.family.scales_states and unknown.owner == 0
+        if unknown.is_matrix or coupled or conjugate_squares(unknown) is None:
+            raise ValueError(
+                "DataAugmentation needs every unknown to be a variance of its own, with the prior "
+                f"jdlm.Variance(dist.InverseGamma(shape, scale)); {unknown.names[0]} is not. "
+                "Change or fix it, or use method=jdlm.Gibbs()."
+            )
+
+
+def _conditionals(posterior: Posterior, points: Array, bits: Array) -> tuple[Squares, Array]:
+    def of_one(point: Array, bits: Array) -> tuple[Squares, Array]:
+        layout, unknowns = layout_at(posterior, point), posterior.model._unknowns()
+        drawn = draw_disturbances(as_key(bits), layout)
+        each = [
+            jax.tree.map(jnp.add, conjugate_squares(u), squares_for(u, layout, drawn))
+            for u in unknowns
+        ]
+        return jax.tree.map(lambda *x: jnp.concatenate(x), *each), posterior.log_density(point)
+
+    return jax.vmap(of_one)(points, bits)
+
+
+def _augment(posterior: Posterior, points: np.ndarray, rng: np.random.Generator) -> Any:
+    """Each point's conditional law given a new path, and its log density."""
+    width = min(_PATHS_AT_ONCE, batch_size(posterior.y.size * len(posterior.model._state_names())))
+    rows = np.resize(np.arange(len(points)), (-(-len(points) // width), width))
+    bits = key_bits(rng, len(points))
+    results = map_rows(_conditionals, posterior, points[rows], bits[rows], batch=2)
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[: len(points)], results)

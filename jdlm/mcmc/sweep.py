@@ -1,0 +1,146 @@
+"""One Gibbs sweep: Algorithms 1, 1* and 1† of Migon et al. (2005)."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jdlm.kalman import precision
+from jdlm.kalman.densities import observation_log_density
+from jdlm.kalman.dlm import system_of
+from jdlm.kalman.likelihood import standardised_squares
+from jdlm.mcmc.disturbances import (
+    Disturbances,
+    Layout,
+    Squares,
+    disturbances_of,
+    draw_disturbances,
+    layout_at,
+    squares_for,
+)
+from jdlm.mcmc.interweaving import interweave
+from jdlm.mcmc.variances import log_uniform, update_variances, variance_at
+from jdlm.models.parameters import SD
+from jdlm.models.posterior import Posterior
+
+_FIRST_STEP = 0.2
+# The best rate for a random walk in one dimension.
+_ACCEPTANCE = 0.44
+
+
+class Context(NamedTuple):
+    posterior: Posterior
+    # For how many sweeps the Metropolis steps adapt.
+    warmup: Any
+
+
+class State(NamedTuple):
+    point: Array
+    # At times 0 to T; held only by the single-site sampler.
+    states: Any
+    log_steps: Array
+    sweeps: Array
+
+
+def _structural(posterior: Posterior) -> np.ndarray:
+    """The coordinates of the unknowns in F and G."""
+    pairs = posterior.split(np.arange(posterior.dimension))
+    return np.array([i for u, own in pairs if u.parameter.domain is not SD for i in own], int)
+
+
+@jax.jit
+def _draw_block(key: Array, posterior: Posterior, point: Array) -> Array:
+    return precision.draw_block(key, system_of(posterior.dlm(point)), posterior.y)
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """A step for the chain driver. It records the point."""
+
+    states: str
+    interweave: bool
+
+    def init(self, key: Array, posterior: Posterior, point: Any) -> State:
+        states = _draw_block(key, posterior, point) if self.states == "single-site" else None
+        steps = np.full(len(_structural(posterior)), np.log(_FIRST_STEP))
+        return State(point, states, steps, np.int32(0))  # type: ignore[arg-type]
+
+    def __call__(self, key: Array, state: State, context: Context) -> tuple[State, Array]:
+        posterior, keys = context.posterior, jax.random.split(key, 6)
+        # Unless the states are carried along, these two steps integrate them out.
+        state = _move_structure(keys[0], state, context)
+        point = _draw_common_scale(keys[1], posterior, state.point)
+        layout = layout_at(posterior, point)
+        drawn = self._draw_states(keys[2], keys[3], layout, state.states)
+
+        pairs, scaled = posterior.split(point), posterior.model.family.scales_states
+        sds = [i for i, (u, _) in enumerate(pairs) if u.parameter.domain is SD]
+        given = [i for i in sds if pairs[i][0].owner > 0 or not scaled]
+        blocks = [(*pairs[i], squares_for(pairs[i][0], layout, drawn)) for i in given]
+        for i, free in zip(given, update_variances(keys[4], blocks), strict=True):
+            pairs[i] = pairs[i][0], free
+
+        states = jnp.concatenate([drawn.start[None], drawn.path])
+        if self.interweave and (woven := [i for i in sds if pairs[i][0].owner > 0]):
+            V = variance_at(*pairs[0]) if pairs[0][0].owner == 0 else layout.errors.variance
+            frees, change = interweave(keys[5], layout, drawn, V, [pairs[i] for i in woven])
+            for i, free in zip(woven, frees, strict=True):
+                pairs[i] = pairs[i][0], free
+            states += change
+        point = jnp.concatenate([point[:0], *(free for _, free in pairs)])
+        kept = None if state.states is None else states
+        return State(point, kept, state.log_steps, state.sweeps + 1), point
+
+    def _draw_states(self, key: Array, for_gaps: Array, layout: Layout, old: Any) -> Disturbances:
+        if self.states == "ffbs":
+            return draw_disturbances(key, layout)
+        if self.states == "precision":
+            states = precision.draw_block(key, layout.system, layout.y)
+        else:
+            states = precision.sweep_sites(key, layout.system, layout.y, old)
+        return disturbances_of(for_gaps, layout, states)
+
+
+def _draw_common_scale(key: Array, posterior: Posterior, point: Array) -> Array:
+    """A V that scales every variance. With the states next, this draws the two jointly."""
+    if not posterior.model.family.scales_states or not (pairs := posterior.split(point)):
+        return point
+    unknown, free = pairs[0]
+    if unknown.owner > 0:
+        return point
+    count, squares = standardised_squares(system_of(posterior.dlm(point)), posterior.y)
+    variance = variance_at(unknown, free)
+    block = unknown, free, Squares(count if unknown.is_matrix else count[None], squares * variance)
+    return point.at[:1].set(update_variances(key, [block])[0])
+
+
+def _move_structure(key: Array, state: State, context: Context) -> State:
+    """A random-walk Metropolis step for each unknown in F and G."""
+    posterior = context.posterior
+    if not len(coordinates := _structural(posterior)):
+        return state
+
+    def log_density(point: Array) -> Array:
+        if state.states is None:
+            return posterior.log_density(point)
+        system, y = system_of(posterior.dlm(point)), posterior.y
+        total = precision.log_prior_in_G(system, y, state.states) + posterior.fixed(point)[1]
+        return total + observation_log_density(system, state.states[1:], y)
+
+    def move(carry: Any, row: Any) -> tuple[Any, Array]:
+        (point, here), (coordinate, step, normals) = carry, row
+        new = point + jnp.where(jnp.arange(len(point)) == coordinate, step * normals[2], 0)
+        there = log_density(new)
+        accept = log_uniform(normals) < there - here
+        return (jnp.where(accept, new, point), jnp.where(accept, there, here)), accept
+
+    # A first move of no coordinate finds the current density, with no second copy to compile.
+    normals = jax.random.normal(key, (len(coordinates) + 1, 3))
+    rows = np.append(-1, coordinates), jnp.exp(jnp.pad(state.log_steps, (1, 0))), normals
+    (point, _), accepted = jax.lax.scan(move, (state.point, jnp.array(-jnp.inf)), rows)
+    rate = jnp.where(state.sweeps < context.warmup, 2 / jnp.sqrt(1.0 + state.sweeps), 0)
+    log_steps = state.log_steps + rate * (accepted[1:] - _ACCEPTANCE)
+    return state._replace(point=point, log_steps=log_steps)

@@ -1,0 +1,78 @@
+"""Covariance matrices as sds and correlations (Barnard, McCulloch and Meng, 2000)."""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jax import Array
+from numpyro.distributions import constraints
+from numpyro.distributions.transforms import CorrCholeskyTransform
+
+from jdlm.kalman.linalg import matmul, outer, safe_sqrt
+
+
+def sd_and_correlation(cov: Array) -> tuple[Array, Array]:
+    sd = safe_sqrt(jnp.diagonal(cov))
+    unit = jnp.where(sd > 0, sd, 1)
+    return sd, jnp.where(jnp.eye(len(cov), dtype=bool), 1, cov / outer(unit, unit))
+
+
+def _log_stretch(log_sd: Array) -> Array:
+    """The log Jacobian from the sds and correlations to the covariance."""
+    return len(log_sd) * (jnp.log(2) + log_sd.sum())
+
+
+def covariance_at(free: Array, size: int) -> tuple[Array, Array]:
+    """The covariance at log sds followed by free correlations, and the log Jacobian."""
+    log_sd, angles = free[:size], free[size:]
+    root, log_jacobian = jnp.ones((1, 1), free.dtype), log_sd.sum() + _log_stretch(log_sd)
+    if size > 1:
+        root = (transform := CorrCholeskyTransform())(angles)
+        log_jacobian += transform.log_abs_det_jacobian(angles, root)
+        log_jacobian += jnp.sum(jnp.arange(size)[::-1] * jnp.log(jnp.diagonal(root)))
+    root = jnp.exp(log_sd)[:, None] * root
+    return matmul(root, root.T), log_jacobian
+
+
+def free_of_covariance(cov: Array) -> Array:
+    sd, correlation = sd_and_correlation(cov)
+    if len(cov) == 1:
+        return jnp.log(sd)
+    angles = CorrCholeskyTransform().inv(jnp.linalg.cholesky(correlation))
+    return jnp.concatenate([jnp.log(sd), angles])
+
+
+class ScaledCorrelation(dist.Distribution):
+    """Independent standard deviations, and an LKJ law for their correlation matrix.
+
+    Unlike an inverse Wishart it lets a variance be near zero, and treats each as a lone one.
+    """
+
+    support = constraints.positive_definite
+    pytree_data_fields: ClassVar = ("sd", "concentration")
+
+    def __init__(self, sd: dist.Distribution, concentration: Any = 2.0) -> None:
+        self.sd, self.concentration = sd, concentration
+        super().__init__((), sd.shape() * 2, validate_args=False)
+
+    def _correlation_root(self) -> dist.Distribution:
+        return dist.LKJCholesky(self.event_shape[0], self.concentration, validate_args=False)
+
+    def log_prob(self, value: Array, intermediates: Any = None) -> Array:
+        size = self.event_shape[0]
+
+        def of_one(cov: Array) -> Array:
+            sd, correlation = sd_and_correlation(cov)
+            of_sd = jnp.where(self.sd.support(sd), self.sd.log_prob(sd), -jnp.inf).sum()
+            at_identity = self._correlation_root().log_prob(jnp.eye(size))
+            tilt = (self.concentration - 1) * jnp.linalg.slogdet(correlation)[1]
+            return of_sd + at_identity + tilt - _log_stretch(jnp.log(sd))
+
+        return jax.vmap(of_one)(value.reshape(-1, size, size)).reshape(value.shape[:-2])
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        keys = jax.random.split(key)
+        root = self._correlation_root().sample(keys[0], sample_shape)
+        root *= self.sd.sample(keys[1], sample_shape)[..., None]
+        return matmul(root, root.mT)

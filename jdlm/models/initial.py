@@ -1,0 +1,61 @@
+"""What ``initial=`` may be: the prior of a component's states at time 0."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array
+
+from jdlm.kalman.linalg import matmul
+from jdlm.models.describe import describe
+from jdlm.models.immutable import Immutable
+
+
+class Diffuse(Immutable):
+    """A flat prior, treated exactly: ``initial=Diffuse()``.
+
+    Choose it to match classical software. It is improper, so the model has no evidence and cannot
+    be simulated, and the data must determine every diffuse state.
+    """
+
+
+def checked_initial(initial: Any, size: int, owner: str) -> Any:
+    if isinstance(initial, Diffuse):
+        return initial
+    shape = initial.shape() if isinstance(initial, dist.Distribution) else ()
+    while isinstance(initial, dist.Independent | dist.ExpandedDistribution):
+        initial = initial.base_dist
+    if not isinstance(initial, dist.Normal | dist.MultivariateNormal):
+        raise TypeError(
+            f"{owner}(initial=) takes a NumPyro Normal or MultivariateNormal, or jdlm.Diffuse(), "
+            f"not {describe(initial)}."
+        )
+    allowed = [(size,)] if initial.event_shape else [(), (1,), (size,)]
+    if shape not in allowed:
+        raise ValueError(f"{owner} has {size} states here, but its initial has shape {shape}.")
+    return initial
+
+
+def initial_moments(initial: Any, size: int, copies: int) -> tuple[Array, Array]:
+    """The mean and covariance of ``size`` states, each repeated for ``copies`` series."""
+    if isinstance(initial, Diffuse):
+        return jnp.zeros(size * copies), jnp.zeros((size * copies,) * 2)
+
+    def for_each(values: Any) -> Array:
+        # A default prior of a vector series has a column for each series.
+        columns = jnp.reshape(values * 1.0, (-1, 1)) if jnp.ndim(values) < 2 else values
+        return jnp.broadcast_to(columns, (size, copies)).ravel()
+
+    if isinstance(initial, dist.Normal):
+        return for_each(initial.loc), jnp.diag(for_each(initial.scale) ** 2)
+    cov = matmul(initial.scale_tril, initial.scale_tril.T)
+    return for_each(initial.loc), jnp.kron(cov, jnp.eye(copies))
+
+
+def initial_size_of(initial: Any, size: int) -> np.ndarray:
+    """The root mean square of each state under a concrete, proper prior."""
+    is_normal = isinstance(initial, dist.Normal)
+    sd = initial.scale if is_normal else np.linalg.norm(initial.scale_tril, axis=-1)
+    sizes = np.hypot(initial.loc, sd)
+    return sizes.max(axis=1) if sizes.ndim == 2 else np.broadcast_to(sizes, (size,))

@@ -1,0 +1,84 @@
+"""How the standard deviations of a model make up its noise.
+
+Every noise is a set of independent sources, each with covariance ``pattern ⊗ variance``. The
+pattern is known, so a source's variance has a conjugate update: this is the d-inverse-gamma class
+of Frühwirth-Schnatter (1992), with matrices allowed.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import block_diag
+
+from jdlm.kalman.linalg import matmul
+from jdlm.kalman.varying import map_time
+from jdlm.models.parameters import Variance, fixed_value
+from jdlm.models.part import Part
+
+
+class Noise(NamedTuple):
+    """``count`` noise terms whose size is the parameter ``field``."""
+
+    field: str
+    count: int = 1  # type: ignore[assignment]
+    # Their covariance when that parameter is 1; None is the identity. May be Varying.
+    pattern: Any = None
+
+
+class Source(NamedTuple):
+    """``repeats`` vectors of noise, each with the covariance ``variance``."""
+
+    field: str
+    element: int | None
+    repeats: int
+    pattern: Any
+    # (d, d), or (d,) for independent noises.
+    variance: Array
+
+    @property
+    def size(self) -> int:
+        return self.repeats * len(self.variance)
+
+
+def sources_of(part: Part, noises: tuple[Noise, ...]) -> list[Source]:
+    """The sources of a part whose parameters have values, in the order of its noise terms."""
+    found = []
+    for field, count, pattern in noises:
+        parameter, value = part._parameter(field), getattr(part, field)
+        if isinstance(value, tuple):
+            variances = [_variance(entry, part._copies) for entry in value]
+            found += [Source(field, i, 1, None, own) for i, own in enumerate(variances)]
+        elif parameter.shape:
+            found.append(Source(field, None, 1, None, _variance(value, count)))
+        else:
+            found.append(Source(field, None, count, pattern, _variance(value, part._copies)))
+    return found
+
+
+def _variance(value: Any, size: int) -> Array:
+    return value.prior * 1.0 if isinstance(value, Variance) else fixed_value(value, (size,)) ** 2
+
+
+def as_matrix(variance: Array) -> Array:
+    return jnp.diag(variance) if variance.ndim == 1 else variance
+
+
+def covariance_of(sources: list[Source], loading: Any, copies: int) -> Any:
+    """The covariance of ``loading`` times the sources' noise. May be ``Varying``."""
+    if not sources:
+        return jnp.zeros((0, 0))
+
+    def at_one_time(patterns: list[Any], loading: Any) -> Array:
+        if all(p is None and s.variance.ndim == 1 for p, s in zip(patterns, sources, strict=True)):
+            cov = jnp.diag(jnp.concatenate([jnp.tile(s.variance, s.repeats) for s in sources]))
+        else:
+            pairs = zip(patterns, sources, strict=True)
+            blocks = [(jnp.eye(s.repeats) if p is None else p, s.variance) for p, s in pairs]
+            cov = block_diag(*(jnp.kron(p, as_matrix(variance)) for p, variance in blocks))
+        if loading is None:
+            return cov
+        loading = jnp.kron(loading, jnp.eye(copies))
+        return matmul(matmul(loading, cov), loading.T)
+
+    return map_time(at_one_time, [source.pattern for source in sources], loading)
