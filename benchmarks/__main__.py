@@ -1,4 +1,4 @@
-"""``python -m benchmarks [kernels] [fit] [hierarchies]``: print each figure and its target."""
+"""``python -m benchmarks [kernels] [fit] [hierarchies] [methods]``: print each figure."""
 
 import platform
 import sys
@@ -6,10 +6,15 @@ from importlib.metadata import version
 
 import jax
 
-from benchmarks import fit, hierarchies, kernels
+from benchmarks import fit, hierarchies, kernels, methods
 from benchmarks.report import Row
 
-SUITES = {"kernels": kernels.measure, "fit": fit.measure, "hierarchies": hierarchies.measure}
+SUITES = {
+    "kernels": kernels.measure,
+    "fit": fit.measure,
+    "hierarchies": hierarchies.measure,
+    "methods": methods.measure,
+}
 
 
 def main(names: list[str]) -> int:

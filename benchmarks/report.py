@@ -14,17 +14,20 @@ class Row:
     ours: str
     peer: str
     ratio: float
-    must: float
+    must: float | None
     at_most: bool = False
 
     HEADING: ClassVar[str] = "| Measure | jdlm | Peer | Ratio | Target |\n|---|---|---|---|---|"
 
     @property
     def met(self) -> bool:
+        if self.must is None:
+            return True
         return self.ratio <= self.must if self.at_most else self.ratio >= self.must
 
     def __str__(self) -> str:
-        target = f"{'≤' if self.at_most else '≥'} {self.must:g}{'' if self.met else ' MISSED'}"
+        target = "" if self.must is None else f"{'≤' if self.at_most else '≥'} {self.must:g}"
+        target += "" if self.met else " MISSED"
         ratio = f"{self.ratio:.0f}" if self.ratio >= 100 else f"{self.ratio:.2g}"
         return f"| {self.what} | {self.ours} | {self.peer} | {ratio} | {target} |"
 

@@ -12,7 +12,7 @@ from jdlm.mcmc.tempering import IMPOSSIBLE
 from jdlm.runtime.threads import parallel_map
 
 _MOST_ITERATIONS = 500
-_LEVEL_SLOPE = 1e-7
+_LEVEL_SLOPE = 1e-5
 # A peak is reached when a Newton step would gain less log density than this.
 _LEFT_TO_GAIN = 1e-4
 # A direction is flat if its curvature, with the diagonal scaled to 1, is under this.
@@ -70,9 +70,8 @@ def _slope_and_curvature(surface: Any, position: Array) -> tuple[Array, Array]:
 
 def find_peak(surface: Any, starts: np.ndarray) -> Peak:
     """The best of the peaks of ``surface.log_density`` that the ``starts`` lead to."""
-    surface = jax.device_put(surface)
-    ends = parallel_map(lambda start: _climb(surface, start), starts)
-    position, height = max(ends, key=lambda end: float(end[1]))
+    ends = parallel_map(lambda start: jax.device_get(_climb(surface, start)), starts)
+    position, height = max(ends, key=lambda end: end[1])
     if not np.isfinite(height):
         raise ValueError(IMPOSSIBLE)
     slope, curvature = map(np.asarray, _slope_and_curvature(surface, position))

@@ -125,12 +125,13 @@ def _regress(information: Array, score: Array) -> Flat:
     return Flat(start, jnp.where(known[None, :], 0, basis), unit, volume)
 
 
-def integrated(linear: Linearised) -> tuple[Innovations, Array]:
-    """The errors at the best start, and what integrating over it adds to the log-likelihood."""
+def integrated(linear: Linearised) -> tuple[Innovations, Array, Array]:
+    """The errors at the best start, what integrating over it adds, and their spread over it."""
     flat, innovations = linear.given_all(), linear.run.innovations
     error = innovations.error - matmul(linear.regressors, flat.start.mean)
     gain = jnp.where(linear.unidentified(flat).any(), -jnp.inf, flat.log_volume)
-    return innovations._replace(error=error), gain + linear.log_stretch
+    spread = matmul(linear.regressors, flat.start.root)
+    return innovations._replace(error=error), gain + linear.log_stretch, spread
 
 
 def restore_flat(given: Moments, effect: Array, flat: Flat) -> Moments:

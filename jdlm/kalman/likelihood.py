@@ -1,6 +1,6 @@
 """The log-likelihood, with a derivative that costs one backward pass."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from jdlm.kalman.channels import as_channels
 from jdlm.kalman.diffuse import integrated, linearise, require_identified
 from jdlm.kalman.dlm import DLM, checked_series, system_of
 from jdlm.kalman.forward import Innovations, forward
-from jdlm.kalman.linalg import outer
+from jdlm.kalman.linalg import matmul, outer
 from jdlm.kalman.system import System
 from jdlm.kalman.tally import Tally
 from jdlm.kalman.varying import unwrap
@@ -27,8 +27,7 @@ def log_likelihood(dlm: DLM, y: Any) -> Array:
 
     Derivatives in ``V``, ``W``, ``m0``, ``C0``, the offsets and ``y`` come from the disturbance
     smoother (Koopman and Shephard, 1992) and store no covariance history. Those in ``F``, ``G`` or
-    a full matrix ``V``, and all in float32 or with a diffuse start, differentiate the filter
-    itself, which does.
+    a full matrix ``V``, and all in float32, differentiate the filter itself, which does.
 
     With diffuse states it is the likelihood's integral over them, as in KFAS. That of statsmodels
     is lower by log(2π)/2 for each.
@@ -41,28 +40,45 @@ def log_likelihood(dlm: DLM, y: Any) -> Array:
 @jax.jit
 def _log_likelihood(system: System, y: Array) -> Array:
     system, y = as_channels(system, y)
+    return _by_filter(system, y) if needs_split(y) else _of_channels(system, y)
+
+
+class _Pass(NamedTuple):
+    value: Array
+    # With the errors at the best value of any diffuse states.
+    innovations: Innovations
+    # (T, q, d): a root of the errors' covariance over the diffuse states; or None.
+    spread: Any
+
+
+def _filtered(system: System, y: Array) -> _Pass:
     if system.diffuse is None and not needs_split(y):
-        return _of_channels(system, y)
-    (error, precision, _), gain = _innovations(system, y)
-    total = Tally.empty(y.dtype).added(error, precision, y).log_likelihood() + gain
-    return jnp.where(jnp.isfinite(total), total, -jnp.inf)
-
-
-def _innovations(system: System, y: Array) -> tuple[Innovations, Any]:
+        innovations, _, value = forward(system, y)
+        return _Pass(value, innovations, None)
     if system.diffuse is None:
-        return forward_whole(system, y).innovations, 0
-    return integrated(linearise(system, y, forward_whole))
+        innovations, gain, spread = (
+            forward_whole(system, y).innovations,
+            jnp.zeros((), y.dtype),
+            None,
+        )
+    else:
+        innovations, gain, spread = integrated(linearise(system, y, forward_whole))
+    total = (
+        Tally.empty(y.dtype).added(innovations.error, innovations.precision, y).log_likelihood()
+        + gain
+    )
+    return _Pass(jnp.where(jnp.isfinite(total), total, -jnp.inf), innovations, spread)
 
 
 def standardised_squares(system: System, y: Array) -> tuple[Array, Array]:
     """The degrees of freedom and the sum of squares by which ``y`` judges a common variance."""
-    error, precision, _ = _innovations(*as_channels(system, y))[0]
+    error, precision, _ = _filtered(*as_channels(system, y)).innovations
     used_up = len(system.diffuse.indices) if system.diffuse else 0
     return jnp.sum(precision > 0) - used_up, jnp.sum(error * precision * error)
 
 
 def _by_filter(system: System, y: Array) -> Array:
-    return forward(system, y).log_likelihood
+    return _filtered(system, y).value
 
 
 def _derivative(primals: Any, tangents: Any) -> tuple[Array, Array]:
@@ -76,8 +92,14 @@ def _derivative(primals: Any, tangents: Any) -> tuple[Array, Array]:
         noise = Pull(system.noisy.take(state.score), system.noisy.take_square(state.information))
         return errors, _variance_gradient(noise), state.score
 
-    innovations, _, value = forward(system, y)
+    value, innovations, spread = _filtered(system, y)
     first, (errors, W, offset) = backward(system, innovations, keep, information=True)
+    if spread is not None:
+        # The score is a mean over the diffuse states, whose variance adds to each squared pull.
+        of_first, (of_errors, of_noise) = _pull_variances(system, innovations, spread)
+        first = first._replace(information=first.information - of_first)
+        errors = errors._replace(information=errors.information - of_errors)
+        W += of_noise / 2
     pairs = [
         (-errors.score, y_change),
         ((errors.score**2 - errors.information) / 2, change.V),
@@ -93,6 +115,18 @@ def _derivative(primals: Any, tangents: Any) -> tuple[Array, Array]:
             summed = gradient.sum(axis=0) if gradient.ndim > tangent.ndim else gradient
             total += jnp.sum(summed * tangent)
     return value, total
+
+
+def _pull_variances(system: System, innovations: Innovations, spread: Array) -> Any:
+    def keep(system: System, pulls: Pulls) -> tuple[Array, Array]:
+        return pulls.errors.score, system.noisy.take(pulls.predicted.score)
+
+    def pulls(error: Array) -> Any:
+        return backward(system, innovations._replace(error=error), keep, information=False)
+
+    first, (errors, noise) = jax.vmap(pulls, -1, -1)(spread)
+    of_noise = jnp.sum(noise[:, :, None] * noise[:, None], axis=-1)
+    return matmul(first.score, first.score.T), (jnp.sum(errors**2, axis=-1), of_noise)
 
 
 def _filter_derivative(primals: Any, tangents: Any) -> tuple[Array, Array]:

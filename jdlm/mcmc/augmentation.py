@@ -11,6 +11,7 @@ import numpyro.distributions as dist
 from jax import Array
 
 from jdlm.kalman.checks import whole_number
+from jdlm.mcmc.cloud import Cloud, evaluated
 from jdlm.mcmc.disturbances import Squares, draw_disturbances, layout_at, squares_for
 from jdlm.mcmc.inverse_gamma_mixture import InverseGammaMixture
 from jdlm.mcmc.tempering import IMPOSSIBLE
@@ -25,6 +26,7 @@ from jdlm.runtime.randomness import as_key, key_bits
 _PAPER_SCHEDULE = (100,) * 40 + (500,) * 20 + (2000,)
 _PATHS_AT_ONCE = 25
 _START_SHAPE = 3.0
+_WALK_WIDTH = 3.0
 # The last mixture is near the posterior if draws from it keep this share of their worth.
 _LEAST_EFFICIENCY = 0.25
 
@@ -45,12 +47,16 @@ class DataAugmentation(Method):
     is that of the 1992 paper. ``start`` is the first law of every variance, a NumPyro
     ``InverseGamma``, by default scaled to the data. ``draws`` come from the last mixture.
 
+    ``collapse`` moves each variance, before its path is drawn, by a Metropolis step with the states
+    integrated out. Without it this is the paper's iteration, which can need a far longer schedule.
+
     Every unknown must be a variance with the prior ``Variance(InverseGamma(...))``.
     """
 
     schedule: Sequence[int] = field(default=_PAPER_SCHEDULE, repr=False)
     start: Any = None
     draws: int = 4000
+    collapse: bool = True
 
     def __post_init__(self) -> None:
         if np.ndim(self.schedule) != 1 or len(self.schedule) == 0:
@@ -84,11 +90,14 @@ class DataAugmentation(Method):
         mixture, estimates, posterior = self._first_mixture(task), [], jax.device_put(task.target)
         with progress_bar(task.progress, "augmenting", sum(self.schedule), "path") as bar:
             for count in self.schedule:
-                points = mixture.draw_logs(count, task.rng)
-                squares, log_density = _augment(posterior, points, task.rng)
-                estimates.append(importance(log_density - mixture.log_density_of_logs(points)))
-                if estimates[-1].effective == 0 or not np.isfinite(squares.scatter).all():
+                cloud = evaluated(posterior, mixture.draw_logs(count, task.rng))
+                log_weights = cloud.log_density - mixture.log_density_of_logs(cloud.points)
+                estimates.append(importance(log_weights))
+                if estimates[-1].effective == 0:
                     raise ValueError(IMPOSSIBLE)
+                if self.collapse:
+                    cloud = _walked(posterior, cloud, task.rng)
+                squares = _augment(posterior, cloud.points, task.rng)
                 mixture = InverseGammaMixture(squares.count[0] / 2, squares.scatter / 2)
                 bar.update(count)
         problem = None
@@ -118,21 +127,32 @@ def _require_inverse_gamma(posterior: Posterior) -> None:
             )
 
 
-def _conditionals(posterior: Posterior, points: Array, bits: Array) -> tuple[Squares, Array]:
-    def of_one(point: Array, bits: Array) -> tuple[Squares, Array]:
+def _walked(posterior: Posterior, cloud: Cloud, rng: np.random.Generator) -> Cloud:
+    """A Metropolis step in each log variance, of a width drawn at random."""
+    count, d = cloud.points.shape
+    for axis in np.eye(d):
+        steps = _WALK_WIDTH * rng.lognormal(0, 0.7, count) * rng.standard_normal(count)
+        new = evaluated(posterior, cloud.points + steps[:, None] * axis)
+        moved = new.log_density + rng.standard_exponential(count) > cloud.log_density
+        cloud = Cloud.joined([cloud, new]).take(np.arange(count) + count * moved)
+    return cloud
+
+
+def _conditionals(posterior: Posterior, points: Array, bits: Array) -> Squares:
+    def of_one(point: Array, bits: Array) -> Squares:
         layout, unknowns = layout_at(posterior, point), posterior.model._unknowns()
         drawn = draw_disturbances(as_key(bits), layout)
         each = [
             jax.tree.map(jnp.add, conjugate_squares(u), squares_for(u, layout, drawn))
             for u in unknowns
         ]
-        return jax.tree.map(lambda *x: jnp.concatenate(x), *each), posterior.log_density(point)
+        return jax.tree.map(lambda *x: jnp.concatenate(x), *each)
 
     return jax.vmap(of_one)(points, bits)
 
 
 def _augment(posterior: Posterior, points: np.ndarray, rng: np.random.Generator) -> Any:
-    """Each point's conditional law given a new path, and its log density."""
+    """Each point's conditional law given a new path."""
     width = min(_PATHS_AT_ONCE, batch_size(posterior.y.size * len(posterior.model._state_names())))
     rows = np.resize(np.arange(len(points)), (-(-len(points) // width), width))
     bits = key_bits(rng, len(points))

@@ -29,8 +29,11 @@ class Gibbs(Method):
 
     ``states`` is ``"ffbs"`` (Algorithm 1*), ``"precision"`` (1†) or ``"single-site"`` (1); the
     last two need noise in every state. Inverse-gamma and inverse-Wishart variances are drawn
-    exactly; other priors, and unknowns in F and G, take Metropolis steps. ``interweave`` adds the
-    update that frees a small state variance; without it these are the paper's samplers.
+    exactly; other priors, and unknowns in F and G, take Metropolis steps.
+
+    Two more updates speed up the variances; with both off these are the paper's samplers.
+    ``interweave`` redraws each state sd given its standardised noise. ``collapse``, on by default
+    for the two block samplers, adds Metropolis steps with the states integrated out.
 
     A draw is every ``thin``-th sweep. Choose it for many variances or large covariance matrices.
     """
@@ -41,10 +44,13 @@ class Gibbs(Method):
     warmup: int | None = None
     thin: int = 1
     interweave: bool = True
+    collapse: bool | None = None
 
     def __post_init__(self) -> None:
         if self.states not in _STATE_SAMPLERS:
             raise ValueError(f"states must be one of {_STATE_SAMPLERS}, not {self.states!r}.")
+        if self.collapse and self.states == "single-site":
+            raise ValueError('collapse needs the states drawn in one block. Use states="ffbs".')
         whole_number("chains", self.chains)
         whole_number("draws", self.draws, 4)
         whole_number("thin", self.thin)
@@ -57,7 +63,11 @@ class Gibbs(Method):
 
     def _learn(self, task: Task) -> Outcome:
         posterior, rng = task.target, task.rng
-        sweep, points = Sweep(self.states, bool(self.interweave)), spread_starts(task, self.chains)
+        collapse = self.states != "single-site" if self.collapse is None else bool(self.collapse)
+        sweep, points = (
+            Sweep(self.states, bool(self.interweave), collapse),
+            spread_starts(task, self.chains),
+        )
         self._require_suitable(posterior, points[0])
         keys = map(as_key, key_bits(rng, self.chains))
         states = [sweep.init(key, posterior, p) for key, p in zip(keys, points, strict=True)]
@@ -70,7 +80,8 @@ class Gibbs(Method):
                 "A Gibbs chain reached a variance of zero or infinity. Give the variances firmer "
                 "priors, or use method=jdlm.MCMC()."
             )
-        name = f"Gibbs with {self.states} states{' and interweaving' * sweep.interweave}"
+        name = f"Gibbs with {self.states} states"
+        name += ", interweaving" * sweep.interweave + ", collapsed steps" * collapse
         longer = f"jdlm.Gibbs(thin={10 * self.thin}), or change to jdlm.MCMC()"
         return Outcome(points, name, longer_run=longer)
 

@@ -27,8 +27,9 @@ from jdlm.models.parameters import SD
 from jdlm.models.posterior import Posterior
 
 _FIRST_STEP = 0.2
-# The best rate for a random walk in one dimension.
-_ACCEPTANCE = 0.44
+# A little under the best rate for one normal coordinate, to suit long tails.
+_ACCEPTANCE = 0.35
+_COLLAPSED_PER_SWEEP = 2
 
 
 class Context(NamedTuple):
@@ -45,10 +46,12 @@ class State(NamedTuple):
     sweeps: Array
 
 
-def _structural(posterior: Posterior) -> np.ndarray:
-    """The coordinates of the unknowns in F and G."""
+def _coordinates(posterior: Posterior, *, of_noise: bool) -> np.ndarray:
+    """Those of the variances, or else those of the unknowns in F and G."""
     pairs = posterior.split(np.arange(posterior.dimension))
-    return np.array([i for u, own in pairs if u.parameter.domain is not SD for i in own], int)
+    return np.array(
+        [i for u, own in pairs if (u.parameter.domain is SD) == of_noise for i in own], int
+    )
 
 
 @jax.jit
@@ -62,16 +65,18 @@ class Sweep:
 
     states: str
     interweave: bool
+    collapse: bool
 
     def init(self, key: Array, posterior: Posterior, point: Any) -> State:
         states = _draw_block(key, posterior, point) if self.states == "single-site" else None
-        steps = np.full(len(_structural(posterior)), np.log(_FIRST_STEP))
+        steps = np.full(posterior.dimension, np.log(_FIRST_STEP))
         return State(point, states, steps, np.int32(0))  # type: ignore[arg-type]
 
     def __call__(self, key: Array, state: State, context: Context) -> tuple[State, Array]:
         posterior, keys = context.posterior, jax.random.split(key, 6)
         # Unless the states are carried along, these two steps integrate them out.
-        state = _move_structure(keys[0], state, context)
+        if len(walked := self._walked(posterior, state.sweeps)):
+            state = _walk(keys[0], state, context, walked)
         point = _draw_common_scale(keys[1], posterior, state.point)
         layout = layout_at(posterior, point)
         drawn = self._draw_states(keys[2], keys[3], layout, state.states)
@@ -93,6 +98,15 @@ class Sweep:
         point = jnp.concatenate([point[:0], *(free for _, free in pairs)])
         kept = None if state.states is None else states
         return State(point, kept, state.log_steps, state.sweeps + 1), point
+
+    def _walked(self, posterior: Posterior, sweeps: Array) -> Array:
+        """Every unknown in F and G and, when collapsing, the next few variances in turn."""
+        always, noises = (_coordinates(posterior, of_noise=flag) for flag in (False, True))
+        if not (count := min(len(noises), _COLLAPSED_PER_SWEEP) * self.collapse):
+            return jnp.asarray(always)
+        return jnp.append(
+            always, jnp.asarray(noises)[(count * sweeps + jnp.arange(count)) % len(noises)]
+        )
 
     def _draw_states(self, key: Array, for_gaps: Array, layout: Layout, old: Any) -> Disturbances:
         if self.states == "ffbs":
@@ -117,11 +131,9 @@ def _draw_common_scale(key: Array, posterior: Posterior, point: Array) -> Array:
     return point.at[:1].set(update_variances(key, [block])[0])
 
 
-def _move_structure(key: Array, state: State, context: Context) -> State:
-    """A random-walk Metropolis step for each unknown in F and G."""
-    posterior = context.posterior
-    if not len(coordinates := _structural(posterior)):
-        return state
+def _walk(key: Array, state: State, context: Context, coordinates: Array) -> State:
+    """A random-walk Metropolis step in each of the coordinates."""
+    posterior, positions = context.posterior, jnp.arange(len(state.point))
 
     def log_density(point: Array) -> Array:
         if state.states is None:
@@ -130,17 +142,19 @@ def _move_structure(key: Array, state: State, context: Context) -> State:
         total = precision.log_prior_in_G(system, y, state.states) + posterior.fixed(point)[1]
         return total + observation_log_density(system, state.states[1:], y)
 
-    def move(carry: Any, row: Any) -> tuple[Any, Array]:
-        (point, here), (coordinate, step, normals) = carry, row
-        new = point + jnp.where(jnp.arange(len(point)) == coordinate, step * normals[2], 0)
+    rate = jnp.where(state.sweeps < context.warmup, 2 / jnp.sqrt(1.0 + state.sweeps), 0)
+
+    def move(carry: Any, row: Any) -> tuple[Any, None]:
+        (point, here, log_steps), (coordinate, normals) = carry, row
+        chosen = positions == coordinate
+        new = point + jnp.where(chosen, jnp.exp(log_steps + normals[3] / 2) * normals[2], 0)
         there = log_density(new)
         accept = log_uniform(normals) < there - here
-        return (jnp.where(accept, new, point), jnp.where(accept, there, here)), accept
+        log_steps += chosen * rate * (accept - _ACCEPTANCE)
+        return (jnp.where(accept, new, point), jnp.where(accept, there, here), log_steps), None
 
     # A first move of no coordinate finds the current density, with no second copy to compile.
-    normals = jax.random.normal(key, (len(coordinates) + 1, 3))
-    rows = np.append(-1, coordinates), jnp.exp(jnp.pad(state.log_steps, (1, 0))), normals
-    (point, _), accepted = jax.lax.scan(move, (state.point, jnp.array(-jnp.inf)), rows)
-    rate = jnp.where(state.sweeps < context.warmup, 2 / jnp.sqrt(1.0 + state.sweeps), 0)
-    log_steps = state.log_steps + rate * (accepted[1:] - _ACCEPTANCE)
+    rows = jnp.append(-1, coordinates), jax.random.normal(key, (len(coordinates) + 1, 4))
+    start = state.point, jnp.array(-jnp.inf), state.log_steps
+    point, _, log_steps = jax.lax.scan(move, start, rows)[0]
     return state._replace(point=point, log_steps=log_steps)

@@ -9,8 +9,8 @@ from scipy.stats import genpareto
 # Past this tail shape an importance estimate converges too slowly to use (Vehtari et al., 2024).
 _WORST_TAIL = 0.7
 FEWEST_EFFECTIVE = 100
-# No tail matters while every weight is under this share of their sum.
-_HARMLESS_SHARE = 0.002
+# A tail's shape is noise while no weight exceeds this many times the mean.
+_HARMLESS_RATIO = 20
 
 
 class Importance(NamedTuple):
@@ -33,7 +33,7 @@ def weight_problem(log_weights: np.ndarray) -> str | None:
     if (effective := importance(log_weights).effective) < FEWEST_EFFECTIVE:
         return f"the {len(log_weights)} importance weights are worth only {effective:.0f} draws"
     ordered = np.sort(softmax(log_weights))
-    if ordered[-1] < _HARMLESS_SHARE:
+    if ordered[-1] * len(ordered) < _HARMLESS_RATIO:
         return None
     tail = ordered[-int(min(len(ordered) / 5, 3 * len(ordered) ** 0.5)) :]
     excess = tail[1:] - tail[0]

@@ -1,5 +1,6 @@
 """Covariance matrices as sds and correlations (Barnard, McCulloch and Meng, 2000)."""
 
+import math
 from typing import Any, ClassVar
 
 import jax
@@ -74,5 +75,6 @@ class ScaledCorrelation(dist.Distribution):
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         keys = jax.random.split(key)
         root = self._correlation_root().sample(keys[0], sample_shape)
-        root *= self.sd.sample(keys[1], sample_shape)[..., None]
+        sd = jax.vmap(self.sd.sample)(jax.random.split(keys[1], math.prod(sample_shape)))
+        root *= sd.reshape(*root.shape[:-1], 1)
         return matmul(root, root.mT)

@@ -117,6 +117,8 @@ class Fit(Sampled):
             return function(dict(reported(posterior.model, point)), posterior.dlm(point))
 
         with jax.enable_x64(True):
+            if self._posterior.dimension == 0:
+                return jax.device_get(jax.jit(quantity)(self._posterior.cut(), np.zeros(0)))
             return method._expect(self._posterior.cut(), outcome, quantity)
 
     def log_likelihood(self) -> float:

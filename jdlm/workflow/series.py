@@ -64,8 +64,9 @@ def read_series(y: Any) -> Observed:
     y = _observed_floats(y, "y") if y.ndim == 1 else _observed_columns(y)
     ordered = y.sort_index()
     timeline, positions = find_timeline(ordered.index)
-    regular = ordered.set_axis(positions).reindex(range(len(timeline.index)))
-    return Observed(regular.set_axis(timeline.index), timeline, y.index if indexed else None)
+    if len(positions) < len(timeline.index):
+        ordered = ordered.set_axis(positions).reindex(range(len(timeline.index)))
+    return Observed(ordered.set_axis(timeline.index), timeline, y.index if indexed else None)
 
 
 def _observed_floats(values: pd.Series, owner: str) -> pd.Series:

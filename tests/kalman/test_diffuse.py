@@ -44,6 +44,24 @@ def test_random_models_match_generalised_least_squares(seed, scale):
             assert_close(ours[4], theirs[4])
 
 
+def test_the_score_and_curvature_match_differences_of_the_oracle():
+    dlm, y = random_problem(1)
+    V = np.diag(dlm.V)
+
+    def at(x):
+        changes = {"V": V * x[:2], "W": dlm.W * x[2], "C0": dlm.C0 * x[3], "m0": dlm.m0 * x[4]}
+        return dlm.replace(**changes)
+
+    def exact(x):
+        return oracle(at(x), len(y)).log_likelihood(y)
+
+    x, steps = np.ones(5), 1e-3 * np.eye(5)
+    both = jax.jit(lambda x: jax.jvp(jax.grad(lambda x: jdlm.log_likelihood(at(x), y)), (x,), (x,)))
+    gradient, bend = both(x)
+    assert_close(gradient, [(exact(x + step) - exact(x - step)) / 2e-3 for step in steps], 1e-5)
+    assert_close(bend.sum(), (exact(1.001 * x) - 2 * exact(x) + exact(0.999 * x)) / 1e-6, 1e-4)
+
+
 def test_draws_have_the_joint_law():
     dlm, y = random_problem(0)
     keys = jax.random.split(jax.random.key(0), 20_000)

@@ -26,8 +26,8 @@ def augmented():
     "method",
     [
         Gibbs(thin=20),
-        pytest.param(None, marks=slow),
-        pytest.param(Gibbs(thin=100, interweave=False), marks=slow),
+        None,
+        pytest.param(Gibbs(thin=200, interweave=False, collapse=False), marks=slow),
         pytest.param(Gibbs("precision", thin=20), marks=slow),
         pytest.param(Gibbs("single-site", thin=400), marks=slow),
     ],
@@ -93,6 +93,14 @@ def test_a_density_with_two_peaks_has_two_regions(augmented):
     np.testing.assert_allclose(two.regions(), [[-10.96, -7.04], [7.04, 10.96]], atol=5e-3)
 
 
+@slow
+def test_the_iteration_as_printed_converges_on_a_longer_schedule():
+    method = DataAugmentation([500] * 1500, collapse=False)
+    logs = seewinkel.log_variances(jdlm.fit(seewinkel.MODEL, seewinkel.Y, method=method))[:, 0]
+    errors = abs(logs.mean(axis=1) - seewinkel.MEAN_LOG_VARIANCES)
+    assert (errors < 4 * logs.std(axis=1) / 500**0.5).all()
+
+
 def test_a_short_schedule_warns():
     method = DataAugmentation([50], start=dist.InverseGamma(3, 200.0))
     with pytest.warns(jdlm.ConvergenceWarning, match="Lengthen the schedule"):
@@ -118,7 +126,7 @@ def test_mixing_at_a_small_signal_to_noise_ratio():
     )
 
     def ess(states, interweave):
-        method = Gibbs(states, draws=100_000, interweave=interweave)
+        method = Gibbs(states, draws=100_000, interweave=interweave, collapse=False)
         return jdlm.fit(model, y, method=method).summary().loc["level_sd", "ess"]
 
     single, block, woven = ess("single-site", False), ess("ffbs", False), ess("ffbs", True)

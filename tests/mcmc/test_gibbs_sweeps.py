@@ -86,8 +86,8 @@ def departure(before, after):
     return abs((after - before).mean(axis=0) / stats.sem(after - before)).max()
 
 
-def geweke_z(name, states, interweave=True):
-    step = sweep.Sweep(states, interweave)
+def geweke_z(name, states, interweave=True, collapse=False):
+    step = sweep.Sweep(states, interweave, collapse)
 
     def replicate(key):
         keys = jax.random.split(key, 6)
@@ -130,6 +130,12 @@ def test_sweeps_keep_the_joint_law(name, states):
     assert geweke_z(name, states) < LIMIT
 
 
+@slow
+@pytest.mark.parametrize("name", ["any prior, stationary, unknown G", "vector"])
+def test_so_do_collapsed_steps(name):
+    assert geweke_z(name, "ffbs", collapse=True) < LIMIT
+
+
 def test_the_test_catches_the_misprinted_shape(monkeypatch):
     """The 1992 paper adds N/2 to the shape of form 7, where r states add rN/2."""
     right = sweep.squares_for
@@ -151,7 +157,7 @@ def test_the_test_catches_interweaving_with_a_prior_counted_twice(monkeypatch):
 def test_an_augmentation_step_keeps_the_joint_law():
     def replicate(key, bits):
         posterior, point = simulated("form 8, partly dynamic", key)
-        return point, augmentation._conditionals(posterior, point[None], bits[None])[0]
+        return point, augmentation._conditionals(posterior, point[None], bits[None])
 
     rng, keys = np.random.default_rng(0), jax.random.split(jax.random.key(0), REPLICATES)
     before, (count, scatter) = jax.device_get(

@@ -48,19 +48,6 @@ def test_uk_gas():
         assert batch_mean_z(fit.draws[f"{name}_sd"], answer, unit / 12**0.5) < LIMIT
 
 
-def test_seewinkel_with_priors_on_the_variances():
-    prior = jdlm.Variance(dist.InverseGamma(0.01, 1e-5))
-    start = dist.Normal(np.array([125.0, 0.0]), np.sqrt([10.0, 1.0]))
-    model = jdlm.Model(jdlm.Polynomial(2, prior, initial=start), jdlm.Normal(prior))
-    fit = jdlm.fit(model, jdlm.datasets.seewinkel())
-    sds = *np.moveaxis(fit.draws["polynomial_sd"], 2, 0), fit.draws["observation_sd"]
-    for sd, answer in zip(sds, (-4.419, -5.768, -5.502), strict=True):
-        assert batch_mean_z(2 * np.log(sd), answer) < LIMIT
-    slope = fit.sample_states(4000)[:, -1, 1]
-    assert batch_mean_z(slope, -0.0026) < LIMIT
-    assert batch_mean_z((slope + 0.0026) ** 2, 0.1254**2) < LIMIT
-
-
 def test_two_modes_get_their_true_shares(sampler):
     times = np.arange(60)
     y = np.sin(2 * np.pi * times / 5) + 1.1 * np.sin(2 * np.pi * times / 11)

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import jdlm
 from jdlm.numpyro import Matern, Panel, ReducedRank, SpatioTemporal
@@ -17,27 +18,26 @@ def in_kilometres(longitude, latitude):
 
 
 def test_pooling_beats_separate_fits_on_short_series(reference):
+    """Every window of six years to fit and three to forecast. States share each window's luck."""
     data = np.log(reference("produc").set_index(["year", "state"])[["gsp", "emp"]]).sort_index()
     X = data[["emp"]] - data["emp"].groupby("state").transform("first").to_frame()
-    past, future = data["gsp"].loc[:1975], data["gsp"].loc[1976:1978]
-    model = jdlm.Trend() + jdlm.Regression("emp")
-    pooled = jdlm.fit(Panel(model), past, X=X).forecast(3, X)
-    separate = []
-    for state in pooled.units:
-        own = X.xs(state, level="state")
-        separate.append(
-            jdlm.fit(model, past.xs(state, level="state"), X=own).forecast(3, own).paths
-        )
-    truth = future.unstack()[pooled.units].to_numpy()
-
-    def crps(paths):
-        spread = abs(paths[:2000] - paths[2000:]).mean(axis=0)
-        return (abs(paths - truth).mean(axis=0) - spread / 2).mean(axis=0)
-
-    together, alone = crps(pooled.paths), crps(np.stack(separate, axis=2))
+    model, scores = jdlm.Trend() + jdlm.Regression("emp"), []
+    for end in range(1975, 1984):
+        past, future = data["gsp"].loc[end - 5 : end], data["gsp"].loc[end + 1 : end + 3]
+        pooled, separate = jdlm.fit(Panel(model), past, X=X).forecast(3, X), []
+        for state in pooled.units:
+            y, own = past.xs(state, level="state"), X.xs(state, level="state")
+            separate.append(jdlm.fit(model, y, X=own).forecast(3, own).paths)
+        truth = future.unstack()[pooled.units].to_numpy()
+        scores.append([crps(paths, truth) for paths in (pooled.paths, np.stack(separate, axis=2))])
+    together, alone = np.transpose(scores)
     print(f"produc CRPS: pooled {together.mean():.4f}, separate {alone.mean():.4f}")
-    print(f"pooling is better in {np.sum(together < alone)} of 48 states")
-    assert (alone - together).mean() > 2 * (alone - together).std() / 48**0.5
+    print(f"pooling is better in {np.sum(together < alone)} of {len(scores)} windows")
+    assert (alone - together).mean() > 2 * stats.sem(alone - together)
+
+
+def crps(paths, truth):
+    return abs(paths - truth).mean() - abs(paths[:2000] - paths[2000:]).mean() / 2
 
 
 def wind(reference):
