@@ -132,7 +132,7 @@ def _walked(posterior: Posterior, cloud: Cloud, rng: np.random.Generator) -> Clo
     count, d = cloud.points.shape
     for axis in np.eye(d):
         steps = _WALK_WIDTH * rng.lognormal(0, 0.7, count) * rng.standard_normal(count)
-        new = evaluated(posterior, cloud.points + steps[:, None] * axis)
+        new = evaluated(posterior, cloud.points + np.outer(steps, axis))
         moved = new.log_density + rng.standard_exponential(count) > cloud.log_density
         cloud = Cloud.joined([cloud, new]).take(np.arange(count) + count * moved)
     return cloud

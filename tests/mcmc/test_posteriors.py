@@ -97,6 +97,7 @@ def test_thirty_regressors():
     assert max(batch_mean_z(fit.draws[f"x{i}"], means[i]) for i in range(30)) < LIMIT
 
 
+@pytest.mark.slow
 def test_twenty_unknown_parameters():
     """Each coefficient is seen at its own times, so the posterior factorises and can be summed."""
     rng, count, length = np.random.default_rng(0), 20, 200

@@ -32,7 +32,8 @@ def test_the_exported_model_has_the_same_posterior(fit, states, x64):
     mcmc = MCMC(
         (collapsed if states else NUTS)(model), num_warmup=300, num_samples=4000, progress_bar=False
     )
-    mcmc.run(KEY, Y)
+    with jax.numpy_rank_promotion("allow"):
+        mcmc.run(KEY, Y)
     for name in fit.priors:
         theirs = np.asarray(mcmc.get_samples()[name])
         assert theirs.shape[1:] == fit.draws[name].shape[2:]
@@ -53,7 +54,9 @@ def test_default_priors_suit_the_gibbs_kernels(fit, ready):
         if ready
         else export(fit.model, X=X, states=True)
     )
-    state = jax.eval_shape(lambda key: collapsed(model).init(key, 0, None, (y,), {}), KEY)
+    # NumPyro's own HalfNormal.sample promotes ranks.
+    with jax.numpy_rank_promotion("allow"):
+        state = jax.eval_shape(lambda key: collapsed(model).init(key, 0, None, (y,), {}), KEY)
     assert {"observation_sd", "states"} < set(state.z)
 
 

@@ -109,6 +109,7 @@ def seasonal_dlm():
     return jdlm.Model(parts, jdlm.Normal(sd[2])).to_dlm()
 
 
+@pytest.mark.slow
 def test_singular_noise_and_a_second_dlm_agree_with_nuts_on_marginal():
     def model():
         states("seasonal", seasonal_dlm(), Y)
@@ -147,6 +148,7 @@ def test_whatever_depends_on_the_states_is_corrected_for(second):
         assert batch_mean_z((draws[:, t] - mean[t]) ** 2, cov[t, t]) < 4
 
 
+@pytest.mark.slow
 def test_collapsing_cures_slow_mixing_of_a_small_variance():
     y = np.random.default_rng(0).normal(size=200)
 

@@ -74,6 +74,7 @@ def centred(model, **options):
 
 
 @pytest.mark.parametrize("make", [collapsed, pytest.param(centred, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_so_does_the_numpyro_model_with_its_kernel(fit, make, x64):
     mcmc = MCMC(make(export(MEANS, Y)), num_warmup=300, num_samples=4000, progress_bar=False)
     mcmc.run(jax.random.key(0), Y.to_numpy())

@@ -95,8 +95,8 @@ def dated(*dates):
         ([1, "x", 3], "'x' at row 1"),
         ([np.nan] * 3, "Every value of y is missing"),
         ([], "empty"),
-        (np.ones((5, 2)), "one series"),
-        (pd.DataFrame({"a": [1], "b": [2]}), "Select one of its columns"),
+        (np.ones((3, 2, 2)), "one series"),
+        (pd.DataFrame([[1, 2]], columns=["a", "a"]), "more than one column named"),
     ],
 )
 def test_mistakes_are_named(y, message):

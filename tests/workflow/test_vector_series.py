@@ -78,12 +78,13 @@ def test_an_inverse_wishart_with_nothing_else_unknown_is_conjugate():
     assert fit.to_arviz().posterior["observation_correlation"].dims[2:] == ("unit", "other_unit")
 
 
+@pytest.mark.slow
 def test_the_default_prior_is_a_density_that_its_draws_follow(x64):
     """Importance sampling from it gives back the mean of a Wishart law."""
     prior = ScaledCorrelation(dist.HalfNormal(np.full(3, 1.5)))
-    covs = prior.sample(jax.random.key(0), (40_000,))
+    covs = jax.jit(prior.sample, static_argnums=1)(jax.random.key(0), (40_000,))
     weights = np.exp(
-        stats.wishart(6, np.eye(3) / 6).logpdf(np.asarray(covs).T) - prior.log_prob(covs)
+        stats.wishart(6, np.eye(3) / 6).logpdf(np.asarray(covs).T) - jax.jit(prior.log_prob)(covs)
     )
     assert batch_mean_z(weights, 1) < 4
     assert batch_mean_z(weights * covs[:, 0, 2] ** 2, 1 / 6) < 4
