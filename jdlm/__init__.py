@@ -22,7 +22,12 @@ from jdlm.mcmc.diagnostics import ConvergenceWarning
 from jdlm.mcmc.gibbs import Gibbs
 from jdlm.mcmc.method import MCMC
 from jdlm.models.custom import Custom
-from jdlm.models.families import Normal
+from jdlm.models.families.box_cox import BoxCox
+from jdlm.models.families.choices import Bernoulli, Binomial, Multinomial
+from jdlm.models.families.counts import NegativeBinomial, Poisson
+from jdlm.models.families.family import Normal
+from jdlm.models.families.heavy_tails import NormalMixture, StudentT
+from jdlm.models.families.log_scales import Gamma, StochasticVolatility
 from jdlm.models.initial import Diffuse
 from jdlm.models.lagged import DriftingAR, ExchangeableAR
 from jdlm.models.model import Model
@@ -31,6 +36,7 @@ from jdlm.models.regressors import Regression, Step, Transfer
 from jdlm.models.seasonals import Fourier, Seasonal
 from jdlm.models.stationary import ARMA, Cycle
 from jdlm.models.trends import Level, Polynomial, Trend
+from jdlm.search.method import Search
 from jdlm.workflow.comparison import compare
 from jdlm.workflow.fitting import fit
 from jdlm.workflow.forecast import Forecast
@@ -46,6 +52,9 @@ __all__ = [
     "MAP",
     "MCMC",
     "SIR",
+    "Bernoulli",
+    "Binomial",
+    "BoxCox",
     "ConvergenceWarning",
     "Custom",
     "Cycle",
@@ -56,6 +65,7 @@ __all__ = [
     "Fit",
     "Forecast",
     "Fourier",
+    "Gamma",
     "Gibbs",
     "Grid",
     "Laplace",
@@ -64,16 +74,23 @@ __all__ = [
     "Lindley",
     "MaximumLikelihood",
     "Model",
+    "Multinomial",
+    "NegativeBinomial",
     "Normal",
     "NormalApproximation",
+    "NormalMixture",
     "PanelFit",
     "PanelForecast",
+    "Poisson",
     "Polynomial",
     "Quadrature",
     "Regression",
     "Rejection",
+    "Search",
     "Seasonal",
     "Step",
+    "StochasticVolatility",
+    "StudentT",
     "Transfer",
     "Trend",
     "Variance",

@@ -5,9 +5,10 @@ import math
 import os
 import sys
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -20,6 +21,7 @@ from jdlm.workflow.timeline import Timeline
 
 _PLAIN_HORIZON = 10
 _LONGEST_DEFAULT_HORIZON = 48
+_MODELS_SHOWN = 5
 
 
 class _Parser(argparse.ArgumentParser):
@@ -32,18 +34,17 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"jdlm {jdlm.__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     about = "forecast a column of a CSV file with a trend and a seasonal pattern"
-    forecast = commands.add_parser("forecast", help=about, description=about, allow_abbrev=False)
+    forecast = _file_command(commands, "forecast", about, "the forecast")
     forecast.set_defaults(run=_forecast)
-    add = forecast.add_argument
-    add("file", type=Path, metavar="FILE")
-    add("--column", metavar="C", help="the values (default: the first numeric column)")
-    add("--time", metavar="C", help="the times (default: the first column of dates)")
-    add("--horizon", type=int, metavar="H", help="steps to forecast (default: two seasons, or 10)")
-    add("--seasonal", type=float, metavar="P", help="period in steps, or 0 (default: by the dates)")
-    add("--log", action="store_true", help="model the logarithm; report in the original units")
-    add("--seed", type=int, default=0, metavar="S", help="the random seed (default: 0)")
-    add("--out", type=Path, metavar="CSV", help="write the forecast here, not to standard output")
-    add("--plot", type=Path, metavar="PNG", help="write a plot of the forecast")
+    about = "steps to forecast (default: two seasons, or 10)"
+    forecast.add_argument("--horizon", type=int, metavar="H", help=about)
+    about = "ask whether the slope and the seasons of a column are absent, fixed or changing"
+    search = _file_command(commands, "search", about, "the inclusion probabilities")
+    search.set_defaults(run=_search)
+    add = search.add_argument
+    add("--slab", type=float, metavar="B0", help="the paper's partially proper prior")
+    add("--fraction", type=float, metavar="B", help="the paper's fractional prior")
+    add("--draws", type=int, default=jdlm.Search.draws, metavar="N", help="for each of 4 chains")
     about = "fit and forecast the bundled air passenger series"
     demo = commands.add_parser("demo", help=about, description=about, allow_abbrev=False)
     demo.set_defaults(run=_demo)
@@ -51,6 +52,20 @@ def _parser() -> argparse.ArgumentParser:
         "--plot", type=Path, default="jdlm-demo.png", metavar="PNG", help="default: %(default)s"
     )
     return parser
+
+
+def _file_command(commands: Any, name: str, about: str, result: str) -> argparse.ArgumentParser:
+    command = commands.add_parser(name, help=about, description=about, allow_abbrev=False)
+    add = command.add_argument
+    add("file", type=Path, metavar="FILE")
+    add("--column", metavar="C", help="the values (default: the first numeric column)")
+    add("--time", metavar="C", help="the times (default: the first column of dates)")
+    add("--seasonal", type=float, metavar="P", help="period in steps, or 0 (default: by the dates)")
+    add("--log", action="store_true", help="model the logarithm; forecasts keep the data's units")
+    add("--seed", type=int, default=0, metavar="S", help="the random seed (default: 0)")
+    add("--out", type=Path, metavar="CSV", help=f"write {result} here, not to standard output")
+    add("--plot", type=Path, metavar="PNG", help=f"write a plot of {result}")
+    return command
 
 
 def main(argv: list[str] | None = None) -> int:
@@ -75,24 +90,41 @@ def _say(message: str) -> None:
     print(message, file=sys.stderr)
 
 
-def _forecast(options: argparse.Namespace) -> None:
-    if options.horizon is not None and options.horizon < 1:
-        raise ValueError(f"--horizon must be at least 1, not {options.horizon}.")
+def _read(options: argparse.Namespace, doing: str) -> tuple[pd.Series, str, float | None]:
+    """The series, the name of its times, and its seasonal period."""
     _check_destinations(options.out, options.plot, source=options.file)
     table = read_file(options.file, options.column, options.time)
     y, timeline, _ = read_series(table.y)
     others = f" (--column chooses among {', '.join(table.others)})" if table.others else ""
     times = "taking the rows in order" if table.time is None else f"by time column {table.time}"
-    _say(f"Forecasting column {y.name}{others}, {times}.")
-    period = _period(options.seasonal, timeline)
+    _say(f"{doing} column {y.name}{others}, {times}.")
+    return y, table.time or "time", _period(options.seasonal, timeline)
+
+
+def _forecast(options: argparse.Namespace) -> None:
+    if options.horizon is not None and options.horizon < 1:
+        raise ValueError(f"--horizon must be at least 1, not {options.horizon}.")
+    y, time, period = _read(options, "Forecasting")
     horizon = options.horizon or _default_horizon(period)
     fit, forecast = _fit_and_forecast(y, period, horizon, log=options.log, seed=options.seed)
     _say(repr(fit))
-    frame = forecast.to_frame().rename_axis(table.time or "time")
+    frame = forecast.to_frame().rename_axis(time)
     frame.to_csv(options.out or sys.stdout, lineterminator="\n")
     if options.out:
         _say(f"Wrote {horizon} steps, with 90% intervals, to {options.out}.")
-    _save_plot(forecast, options.plot)
+    _save_plot(forecast.plot, options.plot)
+
+
+def _search(options: argparse.Namespace) -> None:
+    method = jdlm.Search(options.slab, options.fraction, draws=options.draws)
+    y, _, period = _read(options, "Searching")
+    fit = jdlm.fit(*_problem(y, period, log=options.log), method=method, seed=options.seed)
+    _say(f"{fit!r}\n\nThe most probable models:")
+    _say(fit.models().head(_MODELS_SHOWN).to_string(index=False))
+    fit.inclusion().rename_axis("indicator").to_csv(options.out or sys.stdout, lineterminator="\n")
+    if options.out:
+        _say(f"Wrote the inclusion probabilities to {options.out}.")
+    _save_plot(fit.plot_inclusion, options.plot)
 
 
 def _demo(options: argparse.Namespace) -> None:
@@ -101,7 +133,7 @@ def _demo(options: argparse.Namespace) -> None:
     _say("Fitting the logarithm of monthly air passengers, in thousands (Box and Jenkins, 1976).")
     fit, forecast = _fit_and_forecast(y, 12, 24, log=True, seed=0)
     print(fit, forecast, sep="\n\n", flush=True)
-    _save_plot(forecast, options.plot)
+    _save_plot(forecast.plot, options.plot)
 
 
 def _period(given: float | None, timeline: Timeline) -> float | None:
@@ -128,14 +160,18 @@ def _default_horizon(period: float | None) -> int:
     return round(2 * period if 2 * period <= _LONGEST_DEFAULT_HORIZON else period)
 
 
-def _fit_and_forecast(
-    y: pd.Series, period: float | None, horizon: int, *, log: bool, seed: int
-) -> tuple[jdlm.Fit, jdlm.Forecast]:
+def _problem(y: pd.Series, period: float | None, *, log: bool) -> tuple[Any, pd.Series]:
     if log and (y <= 0).any():
         rows = rows_text(y.index[y <= 0])
         raise ValueError(f"--log needs positive values, but {y.name} is 0 or less at {rows}.")
     model = jdlm.Trend() if period is None else jdlm.Trend() + seasonal_component(period)
-    fit = jdlm.fit(model, y.transform("log").rename(f"log {y.name}") if log else y, seed=seed)
+    return model, y.transform("log").rename(f"log {y.name}") if log else y
+
+
+def _fit_and_forecast(
+    y: pd.Series, period: float | None, horizon: int, *, log: bool, seed: int
+) -> tuple[jdlm.Fit, jdlm.Forecast]:
+    fit = jdlm.fit(*_problem(y, period, log=log), seed=seed)
     forecast = fit.forecast(horizon, seed=seed)
     return fit, replace(forecast, paths=np.exp(forecast.paths), history=y) if log else forecast
 
@@ -155,13 +191,13 @@ def _check_destinations(out: Path | None, plot: Path | None, source: Path | None
         raise ValueError(f"--plot {plot}: the name must end in .png, .pdf or .svg.")
 
 
-def _save_plot(forecast: jdlm.Forecast, path: Path | None) -> None:
+def _save_plot(draw: Callable[[Any], Any], path: Path | None) -> None:
     if path is None:
         return
     # A bare Figure needs no display and no backend.
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(9, 4.3), layout="constrained")
-    forecast.plot(figure.subplots())
+    draw(figure.subplots())
     figure.savefig(path, dpi=150)
     _say(f"Wrote the plot to {path}.")

@@ -123,7 +123,8 @@ def _free_values(unknown: Unknown, values: np.ndarray) -> np.ndarray:
 
 
 def _running_log_likelihood(posterior: Posterior, point: Array) -> Array:
-    return jnp.cumsum(log_likelihood_terms(system_of(posterior.dlm(point)), posterior.y))
+    dlm, y, log_jacobians = posterior.gaussian(point)
+    return jnp.cumsum(log_likelihood_terms(system_of(dlm), y) + log_jacobians)
 
 
 def sequential_probabilities(posterior: Posterior, outcome: Any) -> np.ndarray:

@@ -40,7 +40,7 @@ def log_likelihood(dlm: DLM, y: Any) -> Array:
 @jax.jit
 def _log_likelihood(system: System, y: Array) -> Array:
     system, y = as_channels(system, y)
-    return _by_filter(system, y) if needs_split(y) else _of_channels(system, y)
+    return _by_filter(system, y) if needs_split(system, y) else _of_channels(system, y)
 
 
 class _Pass(NamedTuple):
@@ -52,7 +52,7 @@ class _Pass(NamedTuple):
 
 
 def _filtered(system: System, y: Array) -> _Pass:
-    if system.diffuse is None and not needs_split(y):
+    if system.diffuse is None and not needs_split(system, y):
         innovations, _, value = forward(system, y)
         return _Pass(value, innovations, None)
     if system.diffuse is None:

@@ -45,22 +45,22 @@ def simulate(key: Array, dlm: DLM, T: int) -> tuple[Array, Array]:
 def _draw_noise(
     key: Array, system: System, T: int, q: int, root: Any = None
 ) -> tuple[Array, Shock, Array]:
-    """The initial state, the evolution noise, and the observation errors ``(T, q)``."""
+    """Standard normals for the start, the evolution noise, and the errors ``(T, q)``."""
     root = map_time(covariance_root, system.W) if root is None else root
     n, r = len(system.m0), unwrap(root).shape[-1]
     # One call for all: every call to the generator adds to the compile time.
     normals = standard_normals(key, T * (r + q) + n, system.m0.dtype)
     for_states, for_errors, for_start = jnp.split(normals, [T * r, T * (r + q)])
-    start = system.m0 + product(covariance_root(system.C0), for_start)
     shock = Shock(root, Varying(for_states.reshape(T, r)))
     errors = map_time(scaled_normals, system.V, Varying(for_errors.reshape(T, q)))
-    return start, shock, errors.array
+    return for_start, shock, errors.array
 
 
 @partial(jax.jit, static_argnums=(2, 3))
 def _simulate(key: Array, system: System, T: int, q: int) -> tuple[Array, Array]:
     system = in_common_dtype(system)
-    start, shock, errors = _draw_noise(key, system, T, q)
+    normals, shock, errors = _draw_noise(key, system, T, q)
+    start = system.m0 + product(covariance_root(system.C0), normals)
 
     def step(state: Array, system: System) -> tuple[Array, Any]:
         state = system.advance(state)
@@ -77,6 +77,7 @@ class Drawn(NamedTuple):
     # (T, r): the noise of the noisy states is a root of W times these.
     normals: Array
     path: Array
+    start_normals: Array
 
 
 @jax.jit
@@ -84,16 +85,23 @@ def _sample_states(key: Array, system: System, y: Array) -> Array:
     return draw_states(key, system, y).path
 
 
-def draw_states(key: Array, system: System, y: Array, root: Any = None) -> Drawn:
-    """``root`` is the square root of ``W`` to use, which may be ``Varying``."""
+def draw_states(
+    key: Array, system: System, y: Array, root: Any = None, start_root: Any = None
+) -> Drawn:
+    """``root``, which may be ``Varying``, and ``start_root`` are roots of ``W`` and ``C0`` to use.
+
+    The second is only for a proper prior that is not split.
+    """
     system, y = as_channels(system, y)
     if system.diffuse:
         key, flat_key = jax.random.split(key)
         system = _with_drawn_flat(flat_key, system, y)
-    if needs_split(y):
+    if needs_split(system, y):
         key, start_key = jax.random.split(key)
         system = _with_drawn_start(start_key, system, y)
-    start, shock, errors = _draw_noise(key, system, len(y), y.shape[1], root)
+    for_start, shock, errors = _draw_noise(key, system, len(y), y.shape[1], root)
+    start_root = covariance_root(system.C0) if start_root is None else start_root
+    start = system.m0 + product(start_root, for_start)
     system, y = system._replace(m0=start, shock=shock), y - errors
     innovations = forward(system, y).innovations
 
@@ -105,7 +113,12 @@ def draw_states(key: Array, system: System, y: Array, root: Any = None) -> Drawn
     first, (normals, errors) = backward(system, innovations, smoothed_noise, information=False)
     start += product(system.C0, first.score)
     system = system._replace(m0=start, shock=shock._replace(normals=Varying(normals)))
-    return Drawn(start, normals, _rebuild_path(system, y, errors, innovations.gain))
+    return Drawn(
+        start,
+        normals,
+        _rebuild_path(system, y, errors, innovations.gain),
+        for_start + product(start_root.T, first.score),
+    )
 
 
 def _with_drawn_flat(key: Array, system: Any, y: Array) -> System:

@@ -1,7 +1,9 @@
 """The form in which the kernels see a DLM: its arrays together with their structure."""
 
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -15,6 +17,12 @@ class Shock(NamedTuple):
 
     root: Any
     normals: Any
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class WidePrior:
+    """Marks a ``C0`` so much larger than the noise that even float64 needs it split off."""
 
 
 class System(NamedTuple):
@@ -38,6 +46,7 @@ class System(NamedTuple):
     shock: Shock | None = None
     # The states whose prior at time 0 is flat.
     diffuse: Subset | None = None
+    wide: WidePrior | None = None
 
     def observe(self, f: Array | None, x: Array) -> Array:
         """``f @ x`` for one row ``f`` of ``F`` and a state vector or matrix."""

@@ -42,9 +42,9 @@ class Split(NamedTuple):
         return Start(self.starts.mean[-1], self.starts.root[-1])
 
 
-def needs_split(y: Array) -> bool:
+def needs_split(system: System, y: Array) -> bool:
     """Whether even the likelihood and the draws need it: float32 has only seven digits to lose."""
-    return y.dtype != jnp.float64
+    return y.dtype != jnp.float64 or system.wide is not None
 
 
 def split_prior(
@@ -73,7 +73,11 @@ def split_prior(
 
 def forward_whole(system: System, y: Array) -> Run:
     """The innovations, with the prior split where the precision needs it."""
-    return Run(split_prior(system, y).innovations, None) if needs_split(y) else forward(system, y)
+    return (
+        Run(split_prior(system, y).innovations, None)
+        if needs_split(system, y)
+        else forward(system, y)
+    )
 
 
 def restore_start(given: Moments, effect: Array, start: Start) -> Moments:

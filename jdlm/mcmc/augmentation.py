@@ -58,6 +58,8 @@ class DataAugmentation(Method):
     draws: int = 4000
     collapse: bool = True
 
+    _takes_transforms = False
+
     def __post_init__(self) -> None:
         if np.ndim(self.schedule) != 1 or len(self.schedule) == 0:
             raise ValueError(

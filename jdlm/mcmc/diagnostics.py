@@ -50,7 +50,13 @@ def convergence(draws: np.ndarray) -> Convergence:
     low, median, high = np.quantile(halves, [0.05, 0.5, 0.95])
     bulk, folded = _normal_scores(halves), _normal_scores(np.abs(halves - median))
     with np.errstate(divide="ignore", invalid="ignore"):
-        tail = min(_ess(1.0 * (halves <= low)), _ess(1.0 * (halves >= high)))
+        # A tail that holds every draw, as when most are 0, is taken without its ties.
+        below, above = halves <= low, halves >= high
+        below, above = (
+            halves < low if below.all() else below,
+            halves > high if above.all() else above,
+        )
+        tail = min(_ess(1.0 * below), _ess(1.0 * above))
         r_hat = np.fmax(gelman_rubin(bulk), gelman_rubin(folded))
         sd = float(halves.std())
         return Convergence(_ess(bulk), tail, float(r_hat), sd / _ess(halves / sd) ** 0.5)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.linalg import block_diag, solve_triangular
 
@@ -55,14 +56,35 @@ class Layout(NamedTuple):
     def placed(self, unknown: Unknown) -> Placed:
         return self.sources[unknown.owner, unknown.parameter.field, unknown.element]
 
+    def noise_root(self) -> Array:
+        """A root of the covariance of the noise terms."""
+        sources = [placed.source for placed in self.sources.values()]
+        blocks = (jnp.kron(jnp.eye(s.repeats), _root(s.variance)) for s in sources)
+        return block_diag(jnp.zeros((0, 0)), *blocks)
+
+
+def memberships(layout: Layout, unknowns: list[Unknown]) -> tuple[Any, Any]:
+    """Which noise terms, and which states of a stationary start, each of their sds scales."""
+    count, terms = (
+        sum(u.length for u in unknowns),
+        sum(p.source.size for p in layout.sources.values()),
+    )
+    of_noise, of_start, used = np.zeros((terms, count)), np.zeros((len(layout.system.m0), count)), 0
+    for unknown in unknowns:
+        placed, own = layout.placed(unknown), slice(used, used := used + unknown.length)
+        for members, rows in ((of_noise, placed.terms), (of_start, placed.states or slice(0))):
+            repeats = len(members[rows]) // unknown.length
+            members[rows, own] = np.tile(np.eye(unknown.length), (repeats, 1))
+    return of_noise, of_start
+
 
 class Disturbances(NamedTuple):
     start: Array
-    path: Array
+    path: Any
     # (T, terms)
     noise: Array
     # (T, q): times the root of the weight, and NaN where they do not count.
-    errors: Array
+    errors: Any
 
 
 def _root(variance: Array) -> Array:
@@ -95,18 +117,16 @@ def layout_at(posterior: Posterior, point: Array) -> Layout:
         used += sum(source.size for source in sources)
         mixings.append(_mixing(sources, part.loading, c._copies))
     errors = observation_source(model)
-    unit = errors.variance[0] ** 0.5 if model.family.scales_states else 1.0
+    unit = errors.variance[0] ** 0.5 if model.family._scales_states else 1.0
     mixing = map_time(lambda blocks: unit * block_diag(*blocks), mixings)
-    scale = jnp.ones((1, 1)) if inputs.family is None else inputs.family.array[:, None] ** 0.5
+    scale = jnp.ones((1, 1)) if inputs.family is None else inputs.family.array**0.5
     y = posterior.y.reshape(len(posterior.y), -1)
     return Layout(system_of(assemble(model, inputs)), y, scale, errors, placed, mixing, unit)
 
 
 def draw_disturbances(key: Array, layout: Layout) -> Disturbances:
     """By the simulation smoother, which gives the noise with no loss to cancellation."""
-    keys, sources = jax.random.split(key), [placed.source for placed in layout.sources.values()]
-    blocks = (jnp.kron(jnp.eye(s.repeats), _root(s.variance)) for s in sources)
-    root = block_diag(jnp.zeros((0, 0)), *blocks)
+    keys, root = jax.random.split(key), layout.noise_root()
     drawn = draw_states(keys[0], layout.system, layout.y, map_time(product, layout.mixing, root))
     noise = jax.vmap(product, (None, 0))(root, drawn.normals)
     return Disturbances(drawn.start, drawn.path, noise, _errors(keys[1], layout, drawn.path))

@@ -46,6 +46,8 @@ class Gibbs(Method):
     interweave: bool = True
     collapse: bool | None = None
 
+    _takes_transforms = False
+
     def __post_init__(self) -> None:
         if self.states not in _STATE_SAMPLERS:
             raise ValueError(f"states must be one of {_STATE_SAMPLERS}, not {self.states!r}.")

@@ -8,12 +8,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jdlm.kalman.linalg import inverse, matmul, outer, product
-from jdlm.kalman.varying import Varying, scan_time
-from jdlm.mcmc.disturbances import Disturbances, Layout
+from jdlm.kalman.linalg import inverse, matmul, outer
+from jdlm.kalman.responses import responses
+from jdlm.mcmc.disturbances import Disturbances, Layout, memberships
 from jdlm.mcmc.variances import free_of, log_prior, log_uniform, variance_at
 from jdlm.models.unknowns import Unknown
 
@@ -29,32 +28,9 @@ class _Regression(NamedTuple):
 
 def _responses(layout: Layout, drawn: Disturbances, unknowns: list[Unknown]) -> tuple[Array, Array]:
     """The part of the states ``(T + 1, n, sds)`` and of the signal that each sd scales."""
-    count = sum(unknown.length for unknown in unknowns)
-    of_noise, of_start = (
-        np.zeros((drawn.noise.shape[1], count)),
-        np.zeros((len(drawn.start), count)),
-    )
-    used = 0
-    for unknown in unknowns:
-        placed, own = layout.placed(unknown), slice(used, used := used + unknown.length)
-        for members, rows in ((of_noise, placed.terms), (of_start, placed.states or slice(0))):
-            repeats = len(members[rows]) // unknown.length
-            members[rows, own] = np.tile(np.eye(unknown.length), (repeats, 1))
-
-    def step(states: Array, now: Any) -> tuple[Array, Any]:
-        system, mixing, noise = now
-        added = system.noisy.embed(product(mixing, of_noise * noise[:, None]))
-        states = system.G.apply(states) + added
-        observed = system.observed.take(states)
-        signal = (
-            system.observe(None, states)[None] if system.F is None else product(system.F, observed)
-        )
-        return states, (states, signal)
-
+    of_noise, of_start = memberships(layout, unknowns)
     start = of_start * drawn.start[:, None]
-    states, signals = scan_time(step, start, (layout.system, layout.mixing, Varying(drawn.noise)))[
-        1
-    ]
+    states, signals = responses(layout.system, start, layout.mixing, drawn.noise, of_noise)
     return jnp.concatenate([start[None], states]), signals
 
 

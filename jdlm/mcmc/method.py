@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jdlm.kalman.checks import whole_number
-from jdlm.mcmc import hamiltonian, metropolis, nuts
+from jdlm.mcmc import hamiltonian, metropolis, non_gaussian, nuts
 from jdlm.mcmc.diagnostics import convergence
 from jdlm.mcmc.driver import compile_step, run_chains
 from jdlm.mcmc.exploration import Exploration, explore
@@ -43,15 +43,25 @@ class MCMC(Method):
     The chains then use Metropolis moves from that proposal, or NUTS where those mix poorly;
     ``fit.sampler`` says which. ``draws`` and ``warmup`` count draws per chain; the default
     ``warmup`` suits the sampler.
+
+    For a family that is not Gaussian the states are drawn too, exactly. ``states`` may ask for
+    ``"block"`` proposals from working observations, ``"auxiliary"`` variables and mixtures, or
+    Gamerman's (1998) ``"disturbance"`` sampler; by default a pilot run mixes the first two.
     """
 
     chains: int = 4
     draws: int = 1000
     warmup: int | None = None
+    states: str | None = None
 
     _takes_any_target = True
+    _takes_any_family = True
 
     def __post_init__(self) -> None:
+        if self.states not in (None, *non_gaussian.STATE_SAMPLERS):
+            raise ValueError(
+                f"states must be among {non_gaussian.STATE_SAMPLERS}, not {self.states!r}."
+            )
         whole_number("chains", self.chains)
         whole_number("draws", self.draws, 4)
         if self.warmup is not None:
@@ -61,9 +71,20 @@ class MCMC(Method):
     def _shape(self) -> tuple[int, int]:
         return self.chains, self.draws
 
+    def _run(self, task: Task) -> Outcome:
+        if self.states is not None and _is_gaussian(task):
+            raise ValueError(
+                "MCMC(states=) is for families that are not Gaussian. Drop it, or use jdlm.Gibbs."
+            )
+        return super()._run(task) if _is_gaussian(task) else self._learn(task)
+
     def _learn(self, task: Task) -> Outcome:
         longer = f"jdlm.MCMC(draws={max(4 * self.draws, 1000)})"
-        return self._sample(*task)._replace(longer_run=longer)
+        if _is_gaussian(task):
+            outcome = self._sample(task.target, task.plan, task.rng, task.progress)
+        else:
+            outcome = non_gaussian.sample(task, self.chains, self.draws, self.warmup, self.states)
+        return outcome._replace(longer_run=longer)
 
     def _sample(
         self,
@@ -144,7 +165,7 @@ class MCMC(Method):
             raise ValueError(IMPOSSIBLE)
         for thin in _NUTS_EFFORTS:
             options = {"warmup": math.ceil(step.warmup / thin), "draws": self.draws, "thin": thin}
-            records = run_chains(step, states, context, rng, progress=progress, **options)
+            records = run_chains(step, list(states), context, rng, progress=progress, **options)
             chains = Outcome(records.position, "NUTS", int(records.diverged.sum()))
             if self._is_good_enough(chains):
                 break
@@ -153,6 +174,10 @@ class MCMC(Method):
     def _is_good_enough(self, chains: Outcome) -> bool:
         too_short_to_judge = self.chains * self.draws < _FEWEST_JUDGED
         return too_short_to_judge or _efficiency(chains) >= _LEAST_EFFICIENCY
+
+
+def _is_gaussian(task: Task) -> bool:
+    return task.given is None or task.given.family._is_gaussian
 
 
 def _compile_metropolis(target: Any, dimension: int) -> None:

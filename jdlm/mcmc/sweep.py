@@ -22,13 +22,11 @@ from jdlm.mcmc.disturbances import (
     squares_for,
 )
 from jdlm.mcmc.interweaving import interweave
-from jdlm.mcmc.variances import log_uniform, update_variances, variance_at
+from jdlm.mcmc.variances import update_variances, variance_at
+from jdlm.mcmc.walks import FIRST_LOG_STEP, walk_each
 from jdlm.models.parameters import SD
 from jdlm.models.posterior import Posterior
 
-_FIRST_STEP = 0.2
-# A little under the best rate for one normal coordinate, to suit long tails.
-_ACCEPTANCE = 0.35
 _COLLAPSED_PER_SWEEP = 2
 
 
@@ -69,7 +67,7 @@ class Sweep:
 
     def init(self, key: Array, posterior: Posterior, point: Any) -> State:
         states = _draw_block(key, posterior, point) if self.states == "single-site" else None
-        steps = np.full(posterior.dimension, np.log(_FIRST_STEP))
+        steps = np.full(posterior.dimension, FIRST_LOG_STEP)
         return State(point, states, steps, np.int32(0))  # type: ignore[arg-type]
 
     def __call__(self, key: Array, state: State, context: Context) -> tuple[State, Array]:
@@ -133,7 +131,7 @@ def _draw_common_scale(key: Array, posterior: Posterior, point: Array) -> Array:
 
 def _walk(key: Array, state: State, context: Context, coordinates: Array) -> State:
     """A random-walk Metropolis step in each of the coordinates."""
-    posterior, positions = context.posterior, jnp.arange(len(state.point))
+    posterior = context.posterior
 
     def log_density(point: Array) -> Array:
         if state.states is None:
@@ -142,19 +140,8 @@ def _walk(key: Array, state: State, context: Context, coordinates: Array) -> Sta
         total = precision.log_prior_in_G(system, y, state.states) + posterior.fixed(point)[1]
         return total + observation_log_density(system, state.states[1:], y)
 
-    rate = jnp.where(state.sweeps < context.warmup, 2 / jnp.sqrt(1.0 + state.sweeps), 0)
-
-    def move(carry: Any, row: Any) -> tuple[Any, None]:
-        (point, here, log_steps), (coordinate, normals) = carry, row
-        chosen = positions == coordinate
-        new = point + jnp.where(chosen, jnp.exp(log_steps + normals[3] / 2) * normals[2], 0)
-        there = log_density(new)
-        accept = log_uniform(normals) < there - here
-        log_steps += chosen * rate * (accept - _ACCEPTANCE)
-        return (jnp.where(accept, new, point), jnp.where(accept, there, here), log_steps), None
-
-    # A first move of no coordinate finds the current density, with no second copy to compile.
-    rows = jnp.append(-1, coordinates), jax.random.normal(key, (len(coordinates) + 1, 4))
-    start = state.point, jnp.array(-jnp.inf), state.log_steps
-    point, _, log_steps = jax.lax.scan(move, start, rows)[0]
+    adapting = state.sweeps, context.warmup
+    point, log_steps = walk_each(
+        key, log_density, state.point, coordinates, state.log_steps, adapting
+    )
     return state._replace(point=point, log_steps=log_steps)

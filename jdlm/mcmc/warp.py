@@ -20,12 +20,14 @@ _FITTED_POINTS = 1024
 
 def _bend(x: np.ndarray, power: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The transform and the log of its slope."""
-    exponent, log_size = np.where(x < 0, 2 - power, power), np.log1p(np.abs(x))
-    return np.sign(x) * np.expm1(exponent * log_size) / exponent, (exponent - 1) * log_size
+    xp = x.__array_namespace__()
+    exponent, log_size = xp.where(x < 0, 2 - power, power), xp.log1p(xp.abs(x))
+    return xp.sign(x) * xp.expm1(exponent * log_size) / exponent, (exponent - 1) * log_size
 
 
 class Warp(NamedTuple):
-    # The inverse of the shear, which has determinant 1.
+    # The shear, which has determinant 1, and its inverse.
+    shear: Any
     unshear: Any
     centre: Any
     scale: Any
@@ -33,9 +35,12 @@ class Warp(NamedTuple):
 
     def forward(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The warped position, and the log Jacobian to add to the density of the point."""
-        sheared = point @ np.linalg.inv(self.unshear).T
-        position, log_slope = _bend((sheared - self.centre) / self.scale, self.power)
-        return position, (np.log(self.scale) - log_slope).sum(axis=-1)
+        sheared = (self.shear[None] * point.reshape(-1, 1, point.shape[-1])).sum(axis=-1)
+        position, log_slope = _bend(
+            (sheared - self.centre[None]) / self.scale[None], self.power[None]
+        )
+        log_jacobian = (point.__array_namespace__().log(self.scale[None]) - log_slope).sum(axis=-1)
+        return position.reshape(point.shape), log_jacobian.reshape(point.shape[:-1])
 
     def inverse(self, position: Any) -> tuple[Any, Any]:
         """The point at a warped position, and the same log Jacobian."""
@@ -70,4 +75,4 @@ def fit_warp(points: np.ndarray) -> Warp:
     position, log_slope = _bend(((points - middle) / scale)[None], _POWERS[:, None, None])
     spread = np.maximum(position.std(axis=1), np.finfo(float).tiny)
     power = _POWERS[np.argmax(log_slope.mean(axis=1) - np.log(spread), axis=0)]
-    return Warp(np.linalg.inv(shear), middle, scale, power)
+    return Warp(shear, np.linalg.inv(shear), middle, scale, power)

@@ -14,10 +14,11 @@ from jax.scipy.linalg import block_diag
 from jdlm.kalman.blocks import Repeated
 from jdlm.kalman.dlm import DLM, from_system
 from jdlm.kalman.subset import Subset
-from jdlm.kalman.system import System
+from jdlm.kalman.system import System, WidePrior
 from jdlm.kalman.transition import Transition
 from jdlm.kalman.varying import Varying, map_time
 from jdlm.models.component import Component, Equations
+from jdlm.models.families.family import WithSd
 from jdlm.models.initial import Diffuse, initial_moments
 from jdlm.models.noise import Noise, Source, as_matrix, covariance_of, sources_of
 
@@ -39,7 +40,9 @@ def equations_of(model: "Model", inputs: Inputs) -> list[Equations]:
 
 
 def observation_source(model: "Model") -> Source:
-    """The errors of one time, before any weight."""
+    """The errors of one time, before any weight; of variance 1 if the family has no sd."""
+    if not isinstance(model.family, WithSd):
+        return Source("sd", None, 1, None, jnp.ones(len(model._series) or 1))
     repeats = 1 if model.family._series else len(model._series) or 1
     return sources_of(model.family, (Noise("sd", repeats),))[0]
 
@@ -64,19 +67,21 @@ def assemble(model: "Model", inputs: Inputs) -> DLM:
     W = map_time(block_diag, *(covariance_of(s, part.loading, c._copies) for c, part, s in triples))
     means, covariances = zip(*(_start(*triple) for triple in triples), strict=True)
     V, C0 = observation_variance(model), block_diag(*covariances)
-    if model.family.scales_states:
+    if model.family._scales_states:
         W, C0 = jax.tree.map(lambda cov: V[0] * cov, (W, C0))
+    weighted = isinstance(model.family, WithSd) and inputs.family is not None
     diffuse = joined([c._initial_states * isinstance(c.initial, Diffuse) for c in components])
     system = System(
         observed=joined([part.observed for part in parts]),
         F=_loadings(model, parts),
         G=Transition(tuple(_for_each(block, c) for c, part, _ in triples for block in part.G)),
-        V=V if inputs.family is None else map_time(jnp.divide, V, inputs.family),
+        V=map_time(lambda weight: V / weight[0], inputs.family) if weighted else V,
         noisy=joined([part.noisy for part in parts]),
         W=W,
         m0=jnp.concatenate(means),
         C0=C0,
         diffuse=diffuse if diffuse.indices else None,
+        wide=WidePrior() if model._is_wide else None,
     )
     dtype = jnp.result_type(*jax.tree.leaves((model, inputs)), float)
     system = jax.tree.map(lambda leaf: leaf.astype(dtype), system)

@@ -117,6 +117,13 @@ class Component(Part, ABC):
         """The states that are reported among the draws."""
         return []
 
+    def _selectable(self, label: str) -> list[str | None]:
+        """For each initial state, its indicator in a search; ``None`` keeps it in."""
+        coefficients = {state: name for name, state in self._coefficients(label)}
+        if coefficients:
+            return [coefficients.get(state) for state in range(self._size)]
+        return [None, *self._state_names(label)[1:]] if self._is_level else [label] * self._size
+
     def _initial_sd(self, scales: Scales, inputs: Any) -> Any:
         """The sd of each state in the default prior."""
         return INITIAL_WIDTH * scales.spread

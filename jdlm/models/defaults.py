@@ -1,5 +1,6 @@
 """Weak default priors in the units of the observed data."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -8,23 +9,47 @@ import numpy as np
 import numpyro.distributions as dist
 
 from jdlm.kalman.varying import unwrap
+from jdlm.models.assemble import Inputs
 from jdlm.models.component import Component
 from jdlm.models.covariance_prior import ScaledCorrelation
-from jdlm.models.initial import Diffuse
+from jdlm.models.initial import Diffuse, initial_sd_of
 from jdlm.models.model import Model
 from jdlm.models.parameters import SD, Variance
 from jdlm.models.part import Part
 from jdlm.models.scales import Scales
 from jdlm.models.unknowns import Unknown, unknowns_of
 
+# A prior sd this many times the noise costs a filter 11 of its 16 digits.
+_WIDEST_PLAIN = 3e5
 
-def scales_for(model: Model, y: np.ndarray) -> Scales:
+
+def with_checked_values(
+    model: Model, y: np.ndarray, inputs: Inputs, label: Callable[[int], str] = str
+) -> tuple[Model, np.ndarray]:
+    """The model with what its family takes from the data, and the informative values."""
+    family, rows, x = model.family, y.reshape(len(y), -1), inputs.family and inputs.family.array
+    for rule, broken in family._flaws(rows, x).items():
+        for row, column in np.argwhere(broken)[:1]:
+            raise ValueError(
+                f"y is {rows[row, column]:g} at row {label(row)}, but under "
+                f"{type(family).__name__} {rule}. Correct it, make it NaN, or choose another "
+                "family."
+            )
+    if np.isnan(rows := family._informative(rows, x)).all():
+        raise ValueError("No row of y has any trials. Pass at least one observation.")
+    return model._replace(family=family._for_values(rows)), rows.reshape(y.shape)
+
+
+def scales_for(model: Model, y: np.ndarray, inputs: Inputs) -> Scales:
     has_level = any(component._is_level for component in model.components)
-    return (Scales.of if y.ndim == 1 else Scales.of_vector)(y, has_level=has_level)
+    rough = model.family._rough_signal(y.reshape(len(y), -1), inputs.family and inputs.family.array)
+    if model._series:
+        return model.family._rescaled(Scales.of_vector(rough, has_level=has_level))
+    return model.family._rescaled(Scales.of(rough[:, 0], has_level=has_level))
 
 
 def _scales_of(model: Model, owner: int, scales: Scales) -> Scales:
-    return scales.relative() if owner > 0 and model.family.scales_states else scales
+    return scales.relative() if owner > 0 and model.family._scales_states else scales
 
 
 def _typical_size(part: Part, unknown: Unknown, scales: Scales, inputs: Any) -> Any:
@@ -70,6 +95,18 @@ def with_default_priors(model: Model, scales: Scales, inputs: tuple[Any, ...]) -
     components = tuple(with_part_defaults(label, c, of_states, x) for label, c, x in started)
     family = with_part_defaults("observation", model.family, scales, None)
     return model._replace(family=family, components=components)
+
+
+def with_width_marked(model: Model, y: np.ndarray, scales: Scales, inputs: Inputs) -> Model:
+    """The model, marked if a plain filter would lose most of its digits to the initial priors."""
+    reach = 0.0
+    for component, x in zip(model.components, inputs.components, strict=True):
+        if isinstance(component.initial, dist.Distribution):
+            sizes = initial_sd_of(component.initial, len(component._initial_states))
+            weights = 1.0 if x is None else abs(x.array).reshape(-1, x.array.shape[-1]).max(axis=0)
+            reach = max(reach, np.max(sizes * weights))
+    noise = model.family._least_sd(y, _scales_of(model, 1, scales))
+    return model._replace(_is_wide=bool(0 < _WIDEST_PLAIN * noise < reach))
 
 
 def in_float64(model: Any) -> Any:

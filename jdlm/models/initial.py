@@ -53,9 +53,20 @@ def initial_moments(initial: Any, size: int, copies: int) -> tuple[Array, Array]
     return for_each(initial.loc), jnp.kron(cov, jnp.eye(copies))
 
 
-def initial_size_of(initial: Any, size: int) -> np.ndarray:
-    """The root mean square of each state under a concrete, proper prior."""
+def _sds(initial: Any) -> Any:
     is_normal = isinstance(initial, dist.Normal)
-    sd = initial.scale if is_normal else np.linalg.norm(initial.scale_tril, axis=-1)
-    sizes = np.hypot(initial.loc, sd)
-    return sizes.max(axis=1) if sizes.ndim == 2 else np.broadcast_to(sizes, (size,))
+    return initial.scale if is_normal else np.linalg.norm(initial.scale_tril, axis=-1)
+
+
+def _by_state(values: Any, size: int) -> np.ndarray:
+    return np.max(values, axis=1) if np.ndim(values) == 2 else np.broadcast_to(values, (size,))
+
+
+def initial_sd_of(initial: Any, size: int) -> np.ndarray:
+    """The sd of each state under a concrete, proper prior; the largest over any series."""
+    return _by_state(_sds(initial), size)
+
+
+def initial_size_of(initial: Any, size: int) -> np.ndarray:
+    """The same for its root mean square."""
+    return _by_state(np.hypot(initial.loc, _sds(initial)), size)

@@ -7,7 +7,10 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import numpy as np
 
-from jdlm.models.search_plan import SearchPlan
+from jdlm.kalman.varying import resize_time
+from jdlm.models.model import Model
+from jdlm.models.search_plan import SearchPlan, search_plan
+from jdlm.models.stored import Stored
 from jdlm.runtime.batches import map_rows
 
 # From a target and a point to a pytree of arrays.
@@ -22,6 +25,18 @@ class Task(NamedTuple):
     plan: SearchPlan
     rng: np.random.Generator
     progress: bool | None
+    # Unless the model is a ready one: the model before its defaults, and the data's sizes.
+    given: Any = None
+    scales: Any = None
+
+    @property
+    def length(self) -> int:
+        """The number of times before the target's padding."""
+        return len((self.scales.series or (self.scales,))[0].seen)
+
+    def replan(self, model: Model) -> SearchPlan:
+        """The plan for the same model under other priors."""
+        return search_plan(resize_time(self.target._replace(model=model), self.length), self.scales)
 
 
 class Weighted(NamedTuple):
@@ -46,6 +61,14 @@ class Outcome(NamedTuple):
     nodes: Weighted | None = None
     # Whatever else the method found.
     details: Any = None
+    # The states, if the parameters alone do not give their law.
+    stored: Stored | None = None
+    # The model, if the method gave it priors of its own.
+    model: Model | None = None
+
+    @property
+    def is_chain(self) -> bool:
+        return self.longer_run is not None or self.stored is not None
 
 
 class Method(ABC):
@@ -53,6 +76,9 @@ class Method(ABC):
 
     # Whether it needs only a log density, as a ready model has.
     _takes_any_target: ClassVar[bool] = False
+    # Whether it takes families that are not Gaussian, and Gaussian ones with a transform.
+    _takes_any_family: ClassVar[bool] = False
+    _takes_transforms: ClassVar[bool] = True
     # Whether every draw is one point estimate.
     _is_point: ClassVar[bool] = False
 

@@ -13,7 +13,7 @@ from jdlm.kalman.dlm import DLM
 from jdlm.kalman.varying import Varying, varying_arrays
 from jdlm.models.assemble import Inputs, assemble
 from jdlm.models.component import Component
-from jdlm.models.families import Family, Normal
+from jdlm.models.families.family import Family, Normal
 from jdlm.models.immutable import STATIC, Immutable
 from jdlm.models.lagged import split_lags
 from jdlm.models.parameters import is_matrix
@@ -33,6 +33,9 @@ class Model(Immutable):
     family: Any = None
     # The labels of a vector series.
     _series: tuple[Any, ...] = field(default=(), init=False, repr=False, metadata=STATIC)
+
+    # Whether its initial priors dwarf the noise of the data that it is being fitted to.
+    _is_wide: bool = field(default=False, init=False, repr=False, metadata=STATIC)
 
     def __post_init__(self) -> None:
         given = self.components if isinstance(self.components, list | tuple) else [self.components]
@@ -75,6 +78,11 @@ class Model(Immutable):
         ``y`` is needed for a vector series, and for an autoregression of order ``p``, whose DLM
         (and ``X``) then covers ``y[p:]``.
         """
+        if not isinstance(self.family, Normal):
+            raise ValueError(
+                f"A DLM has Normal errors, not {type(self.family).__name__}. Use jdlm.fit, or "
+                "jdlm.numpyro.export."
+            )
         if names := [name for unknown in self._unknowns() for name in unknown.names]:
             raise ValueError(
                 f"to_dlm needs a value for every parameter, but has none for {', '.join(names)}. "
@@ -89,9 +97,9 @@ class Model(Immutable):
     def _for_series(self, series: tuple[Any, ...]) -> "Model":
         """The model made ready for a vector of these series, or for a scalar one if none."""
         # The units of an autoregression have one sd between them.
+        if self._lags and not isinstance(self.family, Normal):
+            raise ValueError("An autoregression on lags takes the Normal family only. Use ARMA.")
         pooled = self._lags and not is_matrix(self.family.sd)
-        if series and self.family.scales_states:
-            raise ValueError("scales_states is for a scalar series. Drop it, or fit one column.")
         return self._replace(
             components=tuple(component._for_series(series) for component in self.components),
             family=self.family._for_series(() if pooled else series),
@@ -100,8 +108,8 @@ class Model(Immutable):
 
     def _for_data(self, y: Any) -> "Model":
         """The same for an array ``y``, keeping any labels that fit it."""
-        count = y.shape[1] if y.ndim > 1 else 0
-        return self._for_series(self._series if len(self._series) == count else (*range(count),))
+        series = self.family._signal_series((*range(y.shape[1] if y.ndim > 1 else 0),))
+        return self._for_series(self._series if len(self._series) == len(series) else series)
 
     def _checked_inputs(self, X: Any, lags: Any = None) -> Inputs:
         inputs = self._inputs(X, lags)
@@ -190,7 +198,7 @@ class Model(Immutable):
         ]
 
     def _unknowns(self) -> list[Unknown]:
-        suffix = "_ratio" if self.family.scales_states else ""
+        suffix = "_ratio" if self.family._scales_states else ""
         return [
             unknown
             for owner, (label, part) in enumerate(self._parts())

@@ -58,6 +58,7 @@ def _symmetric_uniform(_: Any) -> dist.Distribution:
 SD = Domain(0.0, np.inf, dist.HalfNormal, "HalfNormal")
 POSITIVE = Domain(0.0, np.inf, lambda typical: dist.LogNormal(np.log(typical), 1.0), "LogNormal")
 FRACTION = Domain(0.0, 1.0, lambda _: dist.Uniform(0.0, 1.0), "Beta")
+SHARES = Domain(0.0, 1.0, lambda typical: dist.Dirichlet(np.ones_like(typical)), "Dirichlet")
 PERIOD = Domain(0.0, np.inf, lambda longest: dist.LogUniform(2.0, longest), "Uniform(2, longest)")
 REAL = Domain(-np.inf, np.inf, _symmetric_uniform, "Uniform(-1, 1)")
 AUTOREGRESSIVE = Domain(-1.0, 1.0, _symmetric_uniform, "Uniform(-1, 1)", coefficients_from_partials)
@@ -118,7 +119,7 @@ def checked(value: Any, parameter: Parameter, where: str) -> Any:
             )
         return _checked_prior(value, parameter, where)
     if isinstance(value, list | tuple) and any(is_unknown(v) or is_matrix(v) for v in value):
-        if parameter.domain.link:
+        if parameter.domain.link or parameter.domain is SHARES:
             raise ValueError(f"{where} takes numbers, or one prior for all its elements.")
         _require_shape((len(value),), parameter, where)
         return tuple(checked(entry, parameter._replace(shape=()), where) for entry in value)
@@ -149,12 +150,27 @@ def _checked_number(value: Any, parameter: Parameter, where: str) -> Any:
     return array if array.dtype.kind == "f" else array.astype(float)
 
 
+def _with_true_support(prior: dist.Distribution) -> dist.Distribution:
+    """NumPyro takes a shifted and scaled law to cover the line, unless told the domain."""
+    if type(prior) is not dist.TransformedDistribution or len(prior.transforms) != 1:
+        return prior
+    base, (map_,) = prior.base_dist, prior.transforms
+    if type(map_) is not dist.transforms.AffineTransform or is_traced(prior):
+        return prior
+    return dist.TransformedDistribution(base, type(map_)(map_.loc, map_.scale, base.support))
+
+
 def _checked_prior(prior: dist.Distribution, parameter: Parameter, where: str) -> Any:
     """The prior, truncated to the parameter's domain if it reaches outside."""
     _require_shape(prior.shape(), parameter, where)
     domain = parameter.domain
     if prior.support.is_discrete:
         raise ValueError(f"{where} needs a continuous prior, such as {domain.suggestion}.")
+    if domain is SHARES:
+        if not isinstance(prior, dist.Dirichlet):
+            raise ValueError(f"{where} takes numbers or a Dirichlet, not {describe(prior)}.")
+        return prior
+    prior = _with_true_support(prior)
     lower, upper = bounds = support_bounds(prior)
     if is_traced(bounds) or (np.all(lower >= domain.lower) and np.all(upper <= domain.upper)):
         return prior

@@ -1,6 +1,7 @@
 """What one parameter draw implies for the series: a state path, or one-step forecasts."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -8,12 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jdlm.kalman.dlm import system_of
+from jdlm.kalman.dlm import DLM, from_system, system_of
 from jdlm.kalman.linalg import covariance_root
 from jdlm.kalman.moments import filter_states, one_step_moments, smooth_states
-from jdlm.kalman.sampling import sample_states
+from jdlm.kalman.sampling import sample_states, simulate
 from jdlm.kalman.varying import Varying, map_time
-from jdlm.models.assemble import assemble, observation_variance
+from jdlm.models.assemble import observation_variance
+from jdlm.models.families.family import Normal, Values
+from jdlm.models.model import Model
 from jdlm.models.noise import as_matrix
 from jdlm.models.posterior import Posterior
 from jdlm.runtime.batches import batch_size, map_rows
@@ -25,41 +28,80 @@ class Path(NamedTuple):
     states: Any
     # (T, terms), or (T, q, terms): the parts that add up to the signal.
     terms: Any
-    # (q, q): a square root of V for a weight of 1.
-    error_root: Any
 
 
-def _draw_path(posterior: Posterior, point: Array, bits: Array) -> Path:
-    model, _ = posterior.fixed(point)
-    dlm = assemble(model, posterior.inputs)
-    states = sample_states(as_key(bits), dlm, posterior.y)
+Keep = Callable[[Path], Any]
+
+
+def _path(model: Model, dlm: DLM, states: Array) -> Path:
     weighted = map_time(lambda F, x: F * jnp.broadcast_to(x, F.shape), dlm.F, Varying(states)).array
     terms = [weighted[..., own.start : own.stop].sum(axis=-1) for _, own in model._terms()]
-    root = covariance_root(as_matrix(observation_variance(model)))
-    return Path(states, jnp.stack(terms, axis=-1), root)
-
-
-def _one_step(posterior: Posterior, point: Array) -> tuple[Array, Array]:
-    mean, cov = one_step_moments(system_of(posterior.dlm(point)), posterior.y)
-    return mean.reshape(posterior.y.shape), jnp.diagonal(cov, axis1=1, axis2=2).reshape(
-        posterior.y.shape
-    )
+    return Path(states, jnp.stack(terms, axis=-1))
 
 
 def _batch_size(posterior: Posterior) -> int:
     return batch_size(posterior.y.size * len(posterior.model._state_names()))
 
 
+def _drawn(posterior: Posterior, point: Array, bits: Array) -> Path:
+    dlm, y = posterior.gaussian(point)[:2]
+    return _path(posterior.model, dlm, sample_states(as_key(bits), dlm, y))
+
+
 def draw_paths(
-    posterior: Posterior,
-    points: np.ndarray,
-    rng: np.random.Generator,
-    keep: Callable[[Path], Any],
-    length: int = 0,
+    posterior: Posterior, points: np.ndarray, rng: np.random.Generator, keep: Keep, length: int = 0
 ) -> Any:
     """What ``keep`` takes from a joint path for each point. Paths run at least to ``length``."""
     padded, bits = posterior.padded(length), key_bits(rng, len(points))
-    return map_rows(_draw_path, padded, points, bits, batch=_batch_size(padded), keep=keep)
+    return map_rows(_drawn, padded, points, bits, batch=_batch_size(padded), keep=keep)
+
+
+def _given(posterior: Posterior, point: Array, states: Array) -> Path:
+    return _path(posterior.model, posterior.dlm(point), states)
+
+
+def given_paths(posterior: Posterior, points: np.ndarray, states: np.ndarray, keep: Keep) -> Any:
+    """The same for paths that are already drawn."""
+    padded = posterior.padded()
+    states = np.pad(states, [(0, 0), (0, len(padded.y) - len(posterior.y)), (0, 0)])
+    return map_rows(_given, padded, points, states, batch=_batch_size(padded), keep=keep)
+
+
+def _continued(posterior: Posterior, point: Array, state: Array, bits: Array) -> Path:
+    system = system_of(posterior.dlm(point))
+    system = system._replace(m0=state, C0=jnp.zeros_like(system.C0), diffuse=None)
+    dlm = from_system(system, scalar=not posterior.model._series)
+    return _path(posterior.model, dlm, simulate(as_key(bits), dlm, len(posterior.y))[0])
+
+
+def continue_paths(
+    future: Posterior, points: np.ndarray, last: np.ndarray, rng: np.random.Generator, keep: Keep
+) -> Any:
+    """The same for the times of ``future``, starting from the ``last`` states before them."""
+    padded, bits = future.padded(), key_bits(rng, len(points))
+    return map_rows(_continued, padded, points, last, bits, batch=_batch_size(padded), keep=keep)
+
+
+@jax.jit
+@partial(jax.vmap, in_axes=(None, 0))
+def _family_values(model: Model, point: Array) -> dict[str, Array]:
+    model = Posterior(model, None, None).fixed(point)[0]  # type: ignore[arg-type]
+    if not isinstance(model.family, Normal):
+        return {
+            p.field: model.family._value(p.field)[None, None] for p in model.family._parameters()
+        }
+    V = as_matrix(observation_variance(model))
+    return {"sd": jnp.sqrt(jnp.diagonal(V))[None], "root": covariance_root(V)}
+
+
+def family_values(model: Model, points: np.ndarray) -> Values:
+    return jax.device_get(_family_values(model, points))
+
+
+def _one_step(posterior: Posterior, point: Array) -> tuple[Array, Array]:
+    mean, cov = one_step_moments(system_of(posterior.dlm(point)), posterior.y)
+    variances = jnp.diagonal(cov, axis1=1, axis2=2)
+    return mean.reshape(posterior.y.shape), variances.reshape(posterior.y.shape)
 
 
 def one_step_forecasts(posterior: Posterior, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -71,7 +113,7 @@ def one_step_forecasts(posterior: Posterior, points: np.ndarray) -> tuple[np.nda
 
 def _smoothed(shared: tuple[Posterior, Array], point: Array) -> tuple[Array, Array]:
     posterior, state = shared
-    mean, cov = smooth_states(posterior.dlm(point), posterior.y)
+    mean, cov = smooth_states(*posterior.gaussian(point)[:2])
     return mean[:, state], cov[:, state, state]
 
 
@@ -85,5 +127,5 @@ def smoothed_state(posterior: Posterior, points: np.ndarray, state: int) -> list
 @jax.jit
 def last_state(padded: Posterior, point: Array, length: Array) -> tuple[Array, Array]:
     """The mean and covariance of the state at time ``length``."""
-    mean, cov = filter_states(padded.dlm(point), padded.y)
+    mean, cov = filter_states(*padded.gaussian(point)[:2])
     return mean[length - 1], cov[length - 1]

@@ -44,13 +44,21 @@ class Posterior(NamedTuple):
     def dlm(self, point: Array) -> DLM:
         return assemble(self.fixed(point)[0], self.inputs)
 
+    def gaussian(self, point: Array) -> tuple[DLM, Array, Any]:
+        """For a Gaussian family: the DLM, its data, and their log Jacobians."""
+        model = self.fixed(point)[0]
+        y, log_jacobians = model.family._transformed(self.y)
+        return assemble(model, self.inputs), y, log_jacobians
+
     def log_likelihood(self, point: Array) -> Array:
-        return log_likelihood(self.dlm(point), self.y)
+        dlm, y, log_jacobians = self.gaussian(point)
+        return log_likelihood(dlm, y) + jnp.sum(log_jacobians)
 
     def log_density(self, point: Array) -> Array:
         """The log of prior times likelihood; minus infinity where either overflows."""
         model, log_prior = self.fixed(point)
-        total = log_prior + log_likelihood(assemble(model, self.inputs), self.y)
+        y, log_jacobians = model.family._transformed(self.y)
+        total = log_prior + log_likelihood(assemble(model, self.inputs), y) + jnp.sum(log_jacobians)
         return jnp.where(jnp.isfinite(total), total, -jnp.inf)
 
     def log_jacobian(self, point: Array) -> Array:

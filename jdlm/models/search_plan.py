@@ -6,7 +6,7 @@ import numpy as np
 from numpyro.distributions.transforms import biject_to
 
 from jdlm.models.defaults import typical_size
-from jdlm.models.parameters import Variance, distribution_of, is_matrix, support_bounds
+from jdlm.models.parameters import SHARES, Variance, distribution_of, is_matrix, support_bounds
 from jdlm.models.posterior import Posterior
 from jdlm.models.scales import Scales
 from jdlm.models.stationary import Cycle
@@ -42,7 +42,9 @@ def search_plan(posterior: Posterior, scales: Scales) -> SearchPlan:
             own[unknown.parameter.field] = len(centres), unknown.prior
         size = np.atleast_1d(typical_size(model, unknown, scales, posterior.inputs.components))
         centre, width, _ = np.broadcast_arrays(*_rough_law(unknown.prior, size), size)
-        correlations = unknown.size - unknown.length
+        if unknown.parameter.domain is SHARES:
+            centre, width = np.zeros(unknown.size), np.ones(unknown.size)
+        correlations = unknown.size - len(centre)
         centres += [*centre, *[0.0] * correlations]
         widths += [*width, *[_CORRELATION_WIDTH] * correlations]
     scans = [

@@ -90,6 +90,9 @@ class Fourier(Component):
     def _parameters(self) -> tuple[Parameter, ...]:
         return (Parameter("sd", SD),)
 
+    def _selectable(self, label: str) -> list[str | None]:
+        return [f"{label}[{state // 2 + 1}]" for state in range(self._size)]
+
     def _equations(self, inputs: Any) -> Equations:
         pairs = self.harmonics - self._alternates
         angles = 2 * jnp.pi * jnp.arange(1, pairs + 1) / self.period

@@ -8,7 +8,15 @@ from numpyro.distributions import HalfNormal
 from numpyro.distributions.transforms import biject_to
 
 from jdlm.models.covariance_prior import covariance_at, free_of_covariance
-from jdlm.models.parameters import SD, Parameter, Variance, distribution_of, is_matrix, is_unknown
+from jdlm.models.parameters import (
+    SD,
+    SHARES,
+    Parameter,
+    Variance,
+    distribution_of,
+    is_matrix,
+    is_unknown,
+)
 from jdlm.models.part import Part
 
 CORRELATION = "_correlation"
@@ -47,7 +55,9 @@ class Unknown(NamedTuple):
     @property
     def size(self) -> int:
         """The number of its free coordinates."""
-        return self.length * (self.length + 1) // 2 if self.is_matrix else self.length
+        if self.is_matrix:
+            return self.length * (self.length + 1) // 2
+        return self.length - (self.parameter.domain is SHARES)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -85,7 +95,10 @@ class Unknown(NamedTuple):
         """The raw value at a free one, and the log Jacobian of that map."""
         if self.is_matrix:
             return covariance_at(free, self.length)
-        transform, free = biject_to(distribution_of(self.prior).support), free.reshape(self.shape)
+        transform, free = (
+            biject_to(distribution_of(self.prior).support),
+            free.reshape(self.shape and (self.size,)),
+        )
         raw = transform(free)
         return raw, transform.log_abs_det_jacobian(free, raw).sum()
 

@@ -8,10 +8,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
+import numpyro.distributions as dist
 
 from jdlm.kalman.checks import is_traced, observations, whole_number
+from jdlm.kalman.dlm import DLM, require_proper, system_of
+from jdlm.kalman.likelihood import log_likelihood
+from jdlm.kalman.linalg import covariance_root, product
+from jdlm.kalman.responses import responses
+from jdlm.kalman.varying import map_time
 from jdlm.models.assemble import Inputs, assemble
-from jdlm.models.defaults import scales_for, with_default_priors
+from jdlm.models.defaults import scales_for, with_checked_values, with_default_priors
+from jdlm.models.families.family import Normal
 from jdlm.models.lagged import split_lags
 from jdlm.models.model import Model, as_model
 from jdlm.numpyro import sites
@@ -28,7 +35,8 @@ def export(model: Any, y: Any = None, X: Any = None, *, states: bool = False) ->
 
     For a ``Model`` the function is ``f(y=None, X=None, length=None)``; ``X`` and ``length`` default
     to those given here. Its sites are named as in ``fit.draws``. The data are the ``Marginal`` site
-    ``"y"``, or with ``states=True`` the sites ``"states"`` and ``"states_y"``.
+    ``"y"``, or with ``states=True`` the sites ``"states"`` and ``"states_y"``. For another
+    family than ``Normal``, ``"y"`` is a factor and ``"states"`` follow from ``"states_normals"``.
 
     For a ready model, ``y`` is a wide table ``(T, units)`` and ``X`` a dict of such tables. The
     function is ``f(y)``, ``collapsed(f)`` is its kernel, and its levels are deterministic sites.
@@ -41,7 +49,8 @@ def export(model: Any, y: Any = None, X: Any = None, *, states: bool = False) ->
         values = np.asarray(observations(y, np.shape(y)[1:2]), float)
         model, X = model._for_data(values), _times_of(y, model) if X is None else X
         values, inputs = _with_inputs(model, values, X)
-        model = with_default_priors(model, scales_for(model, values), inputs.components)
+        model = with_checked_values(model, values, inputs)[0]
+        model = with_default_priors(model, scales_for(model, values, inputs), inputs.components)
     elif unset := [name for u in model._unknowns() if u.prior is None for name in u.names]:
         raise ValueError(
             f"The default priors of {', '.join(unset)} take their scale from the data. "
@@ -83,11 +92,36 @@ def _run(
         y, inputs = _with_inputs(model, values, _times_of(y, model) if X is None else X)
         length = len(y)
     length = whole_number("With no y, length", length or exported_length)
-    dlm = assemble(sample_model(model), inputs)
-    if states:
+    model = sample_model(model)
+    dlm = assemble(model, inputs)
+    if not isinstance(model.family, Normal):
+        _observe_family(model.family, dlm, y, inputs)
+    elif states:
         sites.states("states", dlm, y, length=length)
     else:
         numpyro.sample("y", Marginal(dlm, length), obs=y)
+
+
+def _observe_family(family: Any, dlm: DLM, y: Any, inputs: Inputs) -> None:
+    """The likelihood as a factor, with the states in non-centred form if they must be sampled."""
+    if y is None:
+        raise ValueError(f"A model with the {type(family).__name__} family needs y to run.")
+    if family._is_gaussian:
+        values, log_jacobians = family._transformed(y)
+        numpyro.factor("y", log_likelihood(dlm, values) + log_jacobians.sum())
+        return
+    require_proper(dlm, "Sampling the states")
+    system, y = system_of(dlm), y.reshape(len(y), -1)
+    n, r, seen = len(system.m0), len(system.noisy.indices), ~jnp.isnan(y[:, :1])
+    normals = numpyro.sample("states_normals", dist.Normal().expand([n + len(y) * r]).to_event())
+    start = system.m0 + product(covariance_root(system.C0), normals[:n])
+    root, noise = map_time(covariance_root, system.W), normals[n:].reshape(len(y), r)
+    path, signal = responses(system, start[:, None], root, noise, jnp.ones((r, 1)))
+    numpyro.deterministic("states", path[..., 0])
+    terms = family._log_density(
+        jnp.where(seen, y, 1), signal[..., 0], inputs.family and inputs.family.array
+    )
+    numpyro.factor("y", jnp.where(seen, terms, 0).sum())
 
 
 def _run_ready(problem: Problem, y: Any) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from jdlm.kalman.varying import Varying, varying_arrays
 from jdlm.models.defaults import in_float64, with_default_priors, with_part_defaults
+from jdlm.models.families.family import Normal
 from jdlm.models.initial import Diffuse
 from jdlm.models.model import Model, as_model
 from jdlm.models.parameters import is_matrix
@@ -123,7 +124,8 @@ def _require_plain(model: Model, owner: str) -> None:
         "Diffuse start": any(isinstance(c.initial, Diffuse) for c in model.components),
         "autoregression on lags, nor a matrix F": any(c._is_shared for c in model.components),
         "covariance matrix": any(map(is_matrix, values)) or bool(model._series),
-        "weights or scales_states": model.family._columns or model.family.scales_states,
+        "family but Normal": not isinstance(model.family, Normal),
+        "weights or scales_states": model.family._columns or model.family._scales_states,
     }
     for feature in filter(found.get, found):
         raise ValueError(

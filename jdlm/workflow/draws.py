@@ -39,12 +39,15 @@ def _coefficients_of(model: Model, last_states: np.ndarray) -> Draws:
     return {name: last_states[..., states] for name, states in model._coefficients()}
 
 
-def named_draws(posterior: Posterior, points: np.ndarray, rng: np.random.Generator) -> Draws:
-    """The parameters at ``points (chain, draw, d)``, then a draw of the coefficients for each."""
-    draws, last = _parameter_draws(posterior.model, points), len(posterior.y) - 1
-    if posterior.model._coefficients():
+def named_draws(posterior: Posterior, outcome: Outcome, rng: np.random.Generator) -> Draws:
+    """The parameters at the outcome's points, then a draw of the coefficients for each."""
+    model, points, last = posterior.model, outcome.points, len(posterior.y) - 1
+    draws = _parameter_draws(model, points)
+    if outcome.stored is not None:
+        return draws | _coefficients_of(model, outcome.stored.last)
+    if model._coefficients():
         states = draw_paths(posterior, _rows(points), rng, lambda path: path.states[:, last])
-        draws |= _coefficients_of(posterior.model, states.reshape(*points.shape[:2], -1))
+        draws |= _coefficients_of(model, states.reshape(*points.shape[:2], -1))
     return draws
 
 

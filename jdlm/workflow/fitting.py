@@ -13,7 +13,14 @@ from jdlm.kalman.diffuse import require_identified
 from jdlm.kalman.dlm import system_of
 from jdlm.mcmc.diagnostics import ConvergenceWarning
 from jdlm.mcmc.method import MCMC
-from jdlm.models.defaults import in_float64, scales_for, with_default_priors
+from jdlm.models.defaults import (
+    in_float64,
+    scales_for,
+    with_checked_values,
+    with_default_priors,
+    with_width_marked,
+)
+from jdlm.models.families.family import Normal
 from jdlm.models.initial import Diffuse
 from jdlm.models.method import Method, Task
 from jdlm.models.model import Model, as_model
@@ -30,8 +37,9 @@ from jdlm.workflow.panels import read_panel, regressor_grids
 from jdlm.workflow.result import Fit
 from jdlm.workflow.sampled import Learned
 from jdlm.workflow.series import read_series
+from jdlm.workflow.timeline import label
 
-Learn = Callable[[Any, SearchPlan], Learned]
+Learn = Callable[..., Learned]
 
 # A fit takes roughly this many seconds for each time step and each entry of the state covariance.
 _SECONDS_PER_ENTRY = 1.5e-5
@@ -69,11 +77,14 @@ def fit(
         return fit_least_squares(model, y, X)
     chosen = method or MCMC()
 
-    def learn(target: Any, plan: SearchPlan) -> Learned:
-        return Learned(chosen, plan, chosen._run(Task(target, plan, rng, progress)))
+    def learn(target: Any, plan: SearchPlan, **more: Any) -> Learned:
+        task = Task(target, plan, rng, progress, **more)
+        outcome = chosen._run(task)
+        return Learned(chosen, task.replan(outcome.model) if outcome.model else plan, outcome)
 
     with jax.enable_x64(True):
         if not isinstance(model, Ready):
+            _require_family(chosen, model.family)
             result: Fit | PanelFit = _fit_series(model, y, X, learn, rng, cautious=method is None)
         elif chosen._takes_any_target:
             result = _fit_panel(model, y, X, learn, rng)
@@ -93,20 +104,27 @@ def _fit_series(
 ) -> Fit:
     _require_distinct_names(model)
     observed = read_series(y)
-    model = model._for_series(tuple(observed.y.columns) if observed.y.ndim == 2 else ())
+    columns = tuple(observed.y.columns) if observed.y.ndim == 2 else ()
+    model = model._for_series(model.family._signal_series(columns))
     data = Data.of(model, observed, X)
     if cautious:
         _require_tolerable_cost(model, len(data.y))
-    values, inputs = data.arrays()[0], data.inputs(model)
-    scales = scales_for(model, values)
-    model = in_float64(with_default_priors(in_float64(model), scales, inputs.components))
+    inputs = data.inputs(model)
+    given, values = with_checked_values(
+        model, data.arrays()[0], inputs, lambda row: label(data.y.index[row])
+    )
+    given, scales = in_float64(given), scales_for(given, values, inputs)
+    model = in_float64(with_default_priors(given, scales, inputs.components))
+    model = with_width_marked(model, values, scales, inputs)
     posterior = Posterior(model, inputs, values)
     padded, plan = posterior.padded(), search_plan(posterior, scales)
     if any(isinstance(component.initial, Diffuse) for component in model.components):
-        require_identified(system_of(_dlm(padded, plan.centre)), padded.y, model._state_names())
-    learned = learn(padded, plan)
+        signals = padded.y[:, -len(model._series) :] if model._series else padded.y
+        require_identified(system_of(_dlm(padded, plan.centre)), signals, model._state_names())
+    learned = learn(padded, plan, given=given, scales=scales)
+    posterior = posterior._replace(model=learned.outcome.model or model)
     if not learned.method._is_point:
-        return Fit(posterior, data, learned, named_draws(posterior, learned.outcome.points, rng))
+        return Fit(posterior, data, learned, named_draws(posterior, learned.outcome, rng))
     draws, outcome = estimate_draws(posterior, learned.outcome, rng)
     return Fit(posterior, data, learned._replace(outcome=outcome), draws)
 
@@ -132,6 +150,15 @@ def _fit_panel(model: Ready, y: Any, X: Any, learn: Learn, rng: np.random.Genera
     learned = learn(Target(problem), search_plan_of(problem))
     draws = panel_draws(problem, learned.outcome.points, rng)
     return PanelFit(problem, grid, regressors, learned, draws)
+
+
+def _require_family(method: Method, family: Any) -> None:
+    suits = method._takes_any_family or (method._takes_transforms and family._is_gaussian)
+    if not (suits or isinstance(family, Normal)):
+        raise ValueError(
+            f"{type(method).__name__} does not take the {type(family).__name__} family. Use "
+            "method=jdlm.MCMC() or jdlm.Search()."
+        )
 
 
 def _require_some_noise(draws: Draws) -> None:

@@ -6,9 +6,10 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jdlm.kalman.varying import varying_arrays
-from jdlm.models.paths import Path, draw_paths
+from jdlm.kalman.varying import Varying, is_varying, varying_arrays
+from jdlm.models.paths import Path, continue_paths, draw_paths, family_values
 from jdlm.models.posterior import Posterior
+from jdlm.models.stored import Stored
 from jdlm.workflow.data import Data
 from jdlm.workflow.regressors import future_regressors
 from jdlm.workflow.series import rows_text
@@ -18,41 +19,60 @@ def future_paths(
     posterior: Posterior,
     data: Data,
     points: np.ndarray,
+    stored: Stored | None,
     index: pd.Index,
     X: Any,
     rng: np.random.Generator,
 ) -> np.ndarray:
     """A joint path on the times ``index`` for each point: ``(draw, h)`` or ``(draw, h, q)``."""
     model, past, h = posterior.model, len(data.y), len(index)
+    last = data.observed.y.tail(data.order)
+    _require_known_future(model, past, h, last)
+    whole = posterior._replace(inputs=data.inputs(model, future_regressors(model, X, index)))
+    ahead, x = slice(past, past + h) if stored is None else slice(h), whole.inputs.family
+    x = model.family._known_inputs(posterior.y.reshape(past, -1), x and x.array[past:], future=True)
+
+    def keep(path: Path) -> Any:
+        by_lag = np.zeros((len(path.states), h, data.order))
+        for _, component, first in model._placed():
+            by_lag[..., : component._lags] += path.states[:, ahead, first : first + component._lags]
+        return path.terms[:, ahead].sum(axis=-1).reshape(len(by_lag), h, -1), by_lag
+
+    with jax.enable_x64(True):
+        if stored is None:
+            signals, by_lag = draw_paths(whole, points, rng, keep, past + h)
+        else:
+            later = jax.tree.map(
+                lambda v: Varying(v.array[past:]) if is_varying(v) else v, whole, is_leaf=is_varying
+            )
+            states = stored.last.reshape(len(points), -1)
+            signals, by_lag = continue_paths(
+                later._replace(y=np.full(h, np.nan)), points, states, rng, keep
+            )
+        values = family_values(model, points)
+    with np.errstate(over="ignore", invalid="ignore"):
+        paths = _with_lags(model.family._draw(rng, signals, x, values), by_lag, last.to_numpy())
+    if not np.isfinite(paths).all():
+        step = np.argwhere(~np.isfinite(paths))[:, 1].min() + 1
+        raise ValueError(
+            f"Some forecast paths are infinite from step {step} "
+            "on. Shorten the horizon, or rule out explosive growth or a negative power by a prior."
+        )
+    return paths.reshape(len(points), h, *posterior.y.shape[1:])
+
+
+def _require_known_future(model: Any, past: int, h: int, last: Any) -> None:
     for array in varying_arrays(model):
         if len(array) < past + h:
             raise ValueError(
                 f"A Varying array of the model ends {len(array) - past} steps after the data, "
                 f"short of the horizon {h}. Extend it and fit again."
             )
-    last = data.observed.y.tail(data.order)
     if (gaps := pd.DataFrame(last).isna().any(axis=1)).any():
         raise ValueError(
-            f"The forecast of an autoregression starts from its last {data.order} values, but y is "
+            f"The forecast of an autoregression starts from its last {len(last)} values, but y is "
             f"missing at {rows_text(last.index[gaps])}. Fit the series up to before that."
         )
-    inputs, ahead = data.inputs(model, future_regressors(model, X, index)), slice(past, past + h)
-
-    def keep(path: Path) -> Any:
-        by_lag = np.zeros((len(path.states), h, data.order))
-        for _, component, first in model._placed():
-            by_lag[..., : component._lags] += path.states[:, ahead, first : first + component._lags]
-        return path.terms[:, ahead].sum(axis=-1), by_lag, path.error_root
-
-    with jax.enable_x64(True):
-        signals, by_lag, roots = draw_paths(
-            posterior._replace(inputs=inputs), points, rng, keep, past + h
-        )
-    errors = rng.standard_normal((len(points), h, roots.shape[1])) @ roots.mT
-    if inputs.family is not None:
-        errors /= inputs.family.array[ahead, None] ** 0.5
-    paths = signals.reshape(errors.shape) + errors
-    return _with_lags(paths, by_lag, last.to_numpy()).reshape(signals.shape)
 
 
 def _with_lags(paths: np.ndarray, by_lag: np.ndarray, last: np.ndarray) -> np.ndarray:
@@ -62,11 +82,8 @@ def _with_lags(paths: np.ndarray, by_lag: np.ndarray, last: np.ndarray) -> np.nd
         return paths
     start = np.broadcast_to(last.reshape(order, -1), (len(paths), order, paths.shape[2]))
     paths = np.concatenate([start, paths], axis=1)
-    with np.errstate(over="ignore", invalid="ignore"):
-        for t, coefficients in enumerate(by_lag.swapaxes(0, 1)):
-            paths[:, order + t] += np.einsum(
-                "dp,dpq->dq", coefficients[:, ::-1], paths[:, t : t + order]
-            )
-    if not np.isfinite(paths).all():
-        raise ValueError("The autoregression is explosive and overflows. Shorten the horizon.")
+    for t, coefficients in enumerate(by_lag.swapaxes(0, 1)):
+        paths[:, order + t] += np.einsum(
+            "dp,dpq->dq", coefficients[:, ::-1], paths[:, t : t + order]
+        )
     return paths[:, order:]

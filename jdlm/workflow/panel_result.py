@@ -50,7 +50,9 @@ class PanelFit(Sampled):
             return {name: level for name, level in levels.items() if name != "observation_sd"}
 
         with jax.enable_x64(True):
-            levels = draw_levels(self._problem, self._random_points(n, rng), rng, keep)
+            levels = draw_levels(
+                self._problem, self._points()[self._random_rows(n, rng)], rng, keep
+            )
         return levels | {"signal": _blanked(levels["signal"], self._regressors)}
 
     def fitted(self, statistic: str = "mean", level: float = 0.9) -> pd.DataFrame:

@@ -14,6 +14,7 @@ class Priors(dict[str, Any]):
     """
 
     initial: dict[str, Any]
+    note: str | None = None
 
     @classmethod
     def of(cls, model: Any) -> "Priors":
@@ -28,7 +29,8 @@ class Priors(dict[str, Any]):
             for name, prior in self.initial.items()
         ]
         width = max(len(name) for name, _ in rows)
-        return "\n".join(f"{name:<{width}} ~ {text}" for name, text in rows)
+        lines = [f"{name:<{width}} ~ {text}" for name, text in rows]
+        return "\n".join(lines + ([self.note] if self.note else []))
 
     def _repr_html_(self) -> str:
         return f"<pre>{escape(repr(self))}</pre>"

@@ -11,7 +11,7 @@ from jdlm.workflow.timeline import as_times
 
 
 def past_regressors(model: Model, X: Any, observed: Observed, seen: Any = None) -> pd.DataFrame:
-    """The model's columns of ``X`` on the timeline. They must be present where ``y`` is ``seen``."""
+    """The model's columns of ``X`` on the timeline. They are needed where ``y`` is ``seen``."""
     seen = observed.y.notna().to_numpy() if seen is None else seen
     index, order = observed.timeline.index, observed.given_order
     frame = _chosen_columns(model, X, index, "fit(model, y, X=...)")

@@ -7,24 +7,29 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jdlm.approximate.point import Estimate
 from jdlm.kalman.checks import whole_number
-from jdlm.mcmc.augmentation import Iterations
-from jdlm.models.paths import Path, draw_paths, one_step_forecasts, smoothed_state
+from jdlm.models.families.family import Normal
+from jdlm.models.paths import (
+    Path,
+    draw_paths,
+    family_values,
+    given_paths,
+    one_step_forecasts,
+    smoothed_state,
+)
 from jdlm.models.posterior import Posterior
 from jdlm.models.reporting import reported
 from jdlm.runtime.randomness import generator
-from jdlm.workflow import findings
 from jdlm.workflow.data import Data
 from jdlm.workflow.draws import Draws, statistic_of
+from jdlm.workflow.findings import Findings
 from jdlm.workflow.forecast import Forecast
 from jdlm.workflow.future import future_paths
 from jdlm.workflow.panel_forecast import UNITS_PLOTTED, PanelForecast
-from jdlm.workflow.sampled import Learned, Sampled
+from jdlm.workflow.sampled import Learned
 from jdlm.workflow.state_density import StateDensity
 from jdlm.workflow.timeline import label
 from jdlm.workflow.to_arviz import inference_data
-from jdlm.workflow.variance_density import VarianceDensity
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -33,8 +38,10 @@ if TYPE_CHECKING:
 _NUMBERS_PER_MEMBER = 300
 
 
-class Fit(Sampled):
+class Fit(Findings):
     """A posterior, made by ``jdlm.fit``. It stores parameter draws, and draws states on demand.
+
+    A search, or a family that is not Gaussian, stores state paths too: as many as fit in 100 MB.
 
     For a vector series, a table over time has the series as a second level of its columns.
     """
@@ -56,11 +63,27 @@ class Fit(Sampled):
     def components(self, statistic: str = "mean", level: float = 0.9) -> pd.DataFrame:
         """Each component's part of the series, a column each, given all the data.
 
-        The means add up to the fitted series. ``statistic`` may also be ``"sd"``, ``"median"``, or
-        the ``"lower"`` or ``"upper"`` end of the central interval of probability ``level``.
+        The means add up to the signal, which for counts is on the log scale. ``statistic`` may also
+        be ``"sd"``, ``"median"``, or the ``"lower"`` or ``"upper"`` end of the central interval of
+        probability ``level``.
         """
         table = np.moveaxis(statistic_of(self._term_draws(), statistic, level), -1, 0)
-        return self._table(dict(zip(self._term_names, table, strict=True)))
+        return self._table(dict(zip(self._term_names, table, strict=True)), self.model._series)
+
+    def fitted(self, statistic: str = "mean", level: float = 0.9) -> Any:
+        """The mean of ``y`` at each time given all the data, in the shape of ``y``.
+
+        Under ``BoxCox`` it is the median, and under ``StochasticVolatility`` the volatility.
+        """
+        table, y = (
+            statistic_of(self._of_family(self.model.family._fitted), statistic, level),
+            self.y,
+        )
+        return (
+            pd.DataFrame(table, y.index, y.columns)
+            if y.ndim == 2
+            else pd.Series(table, y.index, name=y.name)
+        )
 
     def residuals(self) -> pd.DataFrame:
         """The one-step ``forecast``, its ``sd``, the ``residual`` and its ``standardized`` value.
@@ -68,26 +91,43 @@ class Fit(Sampled):
         They are averaged over the parameters' posterior. The first few are large, because they
         mostly reflect the wide prior of the initial states. They are NaN where ``y`` is missing,
         and while a diffuse start leaves the forecast unknown.
+
+        A search, or another family than ``Normal``, has no one-step forecasts. Its first column is
+        then ``fitted``, the mean given all the data, and ``sd`` is that of the family round it.
         """
         y = self._posterior.y
-        with jax.enable_x64(True):
-            means, variances = one_step_forecasts(self._posterior, self._points_for(y.size))
-        sd = np.sqrt(variances.mean(axis=0) + means.var(axis=0))
+        if self._is_one_dlm:
+            with jax.enable_x64(True):
+                means, variances = one_step_forecasts(self._posterior, self._points_for(y.size))
+            sd = np.sqrt(variances.mean(axis=0) + means.var(axis=0))
+        else:
+            means, variances = self._of_family(self.model.family._moments)
+            sd = np.sqrt(variances.mean(axis=0))
         known = np.where(np.isnan(y) | np.isinf(sd), np.nan, 1)
         forecast, sd = known * means.mean(axis=0), known * sd
         standardized = np.where(sd == 0, 0, (y - forecast) / np.where(sd == 0, 1, sd))
-        columns = {"forecast": forecast, "sd": sd, "residual": y - forecast}
-        return self._table(columns | {"standardized": standardized})
+        columns = {
+            "forecast" if self._is_one_dlm else "fitted": forecast,
+            "sd": sd,
+            "residual": y - forecast,
+        }
+        return self._table(
+            columns | {"standardized": standardized}, getattr(self._data.y, "columns", ())
+        )
 
     def sample_states(self, n: int = 1, seed: int = 0) -> np.ndarray:
         """``n`` joint state paths ``(n, T, states)``, each under its own parameter draw."""
         rng, length = generator(seed, "states"), len(self._data.y)
-        return self._paths(self._random_points(n, rng), rng, lambda path: path.states[:, :length])
+        return self._paths(self._random_rows(n, rng), rng, lambda path: path.states[:, :length])
 
     def state_density(self, name: str) -> StateDensity:
         """The smoothing density of one of ``state_names``, as a mixture of normals."""
         if name not in self.state_names:
             raise ValueError(f"name must be one of the states {self.state_names}, not {name!r}.")
+        if self._outcome.stored is not None:
+            raise ValueError(
+                "Here the states are not normal given the parameters. Use sample_states."
+            )
         index = self._data.y.index
         points = self._points_for(len(index) * _NUMBERS_PER_MEMBER)
         with jax.enable_x64(True):
@@ -102,71 +142,35 @@ class Fit(Sampled):
         """
         index = self._data.observed.timeline.future(whole_number("The horizon h", h))
         rng = generator(seed, "forecast")
-        paths = future_paths(self._posterior, self._data, self._points(), index, X, rng)
-        return (PanelForecast if self.model._series else Forecast)(paths, index, self.y)
+        paths = future_paths(
+            self._posterior, self._data, self._points(), self._outcome.stored, index, X, rng
+        )
+        return (PanelForecast if paths.ndim == 3 else Forecast)(paths, index, self.y)
 
     def expectation(self, function: Callable[[Any, Any], Any]) -> Any:
         """The posterior mean of ``function(parameters, dlm)``, by the fit's own method.
 
         It is written in JAX, and returns arrays. ``parameters`` is a dict keyed as ``draws``,
-        without the coefficients, which are states; ``dlm`` is the ``DLM`` of ``fit.y`` for them.
+        without the coefficients, which are states; ``dlm`` is the ``DLM`` of ``fit.y`` for them,
+        or ``None`` for a search or another family than ``Normal``.
         """
         method, _, outcome = self._learned
 
         def quantity(posterior: Posterior, point: jax.Array) -> Any:
-            return function(dict(reported(posterior.model, point)), posterior.dlm(point))
+            dlm = posterior.dlm(point) if self._is_one_dlm else None
+            return function(dict(reported(posterior.model, point)), dlm)
 
         with jax.enable_x64(True):
             if self._posterior.dimension == 0:
                 return jax.device_get(jax.jit(quantity)(self._posterior.cut(), np.zeros(0)))
             return method._expect(self._posterior.cut(), outcome, quantity)
 
-    def log_likelihood(self) -> float:
-        """The log-likelihood at the estimate of ``MaximumLikelihood`` or ``MAP``."""
-        if self._posterior.dimension == 0:
-            with jax.enable_x64(True):
-                return float(jax.jit(Posterior.log_likelihood)(self._target(), np.zeros(0)))
-        methods = "jdlm.MaximumLikelihood() or jdlm.MAP()"
-        return findings.details_of(self._outcome, Estimate, "log_likelihood()", methods)[0]
-
-    def models(self) -> pd.DataFrame:
-        """The models of a ``Grid``: their values, log-likelihood and probability, best first."""
-        return findings.models_table(self._outcome)
-
-    def model_probabilities(self) -> pd.DataFrame:
-        """Each of ``models()`` in a column: its probability given the data up to each time."""
-        with jax.enable_x64(True):
-            return findings.probabilities_table(self._posterior, self._outcome, self._data.y.index)
-
-    def iterations(self) -> pd.DataFrame:
-        """For each iteration of ``DataAugmentation``, its importance estimate of the evidence."""
-        return findings.iterations_table(self._outcome)
-
-    def variance_density(self) -> VarianceDensity:
-        """The last mixture of ``DataAugmentation``: the posterior density of the variances."""
-        method = "jdlm.DataAugmentation()"
-        found = findings.details_of(self._outcome, Iterations, "variance_density()", method)
-        names = [name for unknown in self.model._unknowns() for name in unknown.element_names]
-        return VarianceDensity(
-            tuple("_variance".join(n.rsplit("_sd", 1)) for n in names), found.mixture
-        )
-
-    def shrinkage(self) -> pd.DataFrame:
-        """An autoregression's filtered coefficients, between their prior mean and least squares.
-
-        The ``weight`` is on the ``prior_mean``. ``least_squares`` is NaN where that time's data
-        alone do not determine it. Learned parameters are averaged over.
-        """
-        points = self._points_for(self._posterior.y.size * len(self.state_names) ** 2)
-        with jax.enable_x64(True):
-            return findings.shrinkage_table(self._posterior, points, self._data.y.index)
-
     def plot(self, ax: Any = None, *, level: float = 0.9) -> Any:
         """The data, with the fitted series and its interval; of a vector, the first six series."""
         from jdlm.workflow.plots import plot_fitted, plot_units
 
-        y, signals = self._data.y, self._term_draws().sum(axis=-1)
-        if not self.model._series:
+        y, signals = self._data.y, self._of_family(self.model.family._fitted)
+        if y.ndim == 1:
             return plot_fitted(ax, y, signals, level)
 
         def draw(ax: "Axes", name: Any) -> None:
@@ -188,7 +192,7 @@ class Fit(Sampled):
             raise ValueError(f"series must be one of the columns {list(names)}, not {series!r}.")
         if names:
             column = 0 if series is None else names.index(series)
-            y, terms = y.iloc[:, column], terms[:, :, column]
+            y, terms = y[names[column]], terms[:, :, column]
         return plot_terms(ax, y, self._term_names, terms, level)
 
     def to_arviz(self, *, states: bool = False, seed: int = 0) -> Any:
@@ -198,8 +202,13 @@ class Fit(Sampled):
         """
         if not states:
             return super().to_arviz()
+        if len(self._drawable()) < self._count:
+            raise ValueError(
+                f"Only {len(self._drawable())} of the {self._count} draws have their states "
+                "stored. Use sample_states, or fit with fewer draws."
+            )
         rng, length = generator(seed, "states"), len(self._data.y)
-        paths = self._paths(self._points(), rng, lambda path: path.states[:, :length])
+        paths = self._paths(self._drawable(), rng, lambda path: path.states[:, :length])
         paths = paths.reshape(*self._outcome.points.shape[:2], *paths.shape[1:])
         return inference_data(self.draws, self.y, self._element_labels, (paths, self.state_names))
 
@@ -214,8 +223,8 @@ class Fit(Sampled):
         return " + ".join(self.model._labels())
 
     def _title(self) -> str:
-        y, series = self._data.y, self.model._series
-        of = f" of {len(series)} series" if series else "" if y.name is None else f" of {y.name}"
+        y, series = self._data.y, self._posterior.y.shape[1:]
+        of = f" of {series[0]} series" if series else "" if y.name is None else f" of {y.name}"
         return (
             f"Fit of {self._model_name} to {len(self._explained())} observations{of}, "
             f"{label(y.index[0])} to {label(y.index[-1])}"
@@ -224,29 +233,49 @@ class Fit(Sampled):
     def _element_labels(self, key: str) -> Sequence[Any] | None:
         return self.model._series if key in self.model._by_series() else None
 
-    def _table(self, columns: dict[str, np.ndarray]) -> pd.DataFrame:
-        y = self._data.y
-        if not self.model._series:
-            return pd.DataFrame(columns, y.index)
-        return pd.concat(
-            {k: pd.DataFrame(v, y.index, y.columns) for k, v in columns.items()}, axis=1
-        )
+    def _table(self, tables: dict[str, np.ndarray], series: Any) -> pd.DataFrame:
+        index = self._data.y.index
+        if not len(series):
+            return pd.DataFrame(tables, index)
+        columns = pd.Index(list(series), tupleize_cols=False)
+        return pd.concat({k: pd.DataFrame(v, index, columns) for k, v in tables.items()}, axis=1)
+
+    @property
+    def _is_one_dlm(self) -> bool:
+        """Whether the parameters alone make ``y`` a Gaussian DLM."""
+        return isinstance(self.model.family, Normal) and self._outcome.stored is None
 
     @property
     def _term_names(self) -> list[str]:
         return [name for name, _ in self.model._terms()]
 
     def _paths(
-        self, points: np.ndarray, rng: np.random.Generator, keep: Callable[[Path], Any]
-    ) -> np.ndarray:
+        self, rows: np.ndarray, rng: np.random.Generator, keep: Callable[[Path], Any]
+    ) -> Any:
+        points, stored = self._points()[rows], self._outcome.stored
         with jax.enable_x64(True):
-            return draw_paths(self._posterior, points, rng, keep)
+            if stored is None:
+                return draw_paths(self._posterior, points, rng, keep)
+            return given_paths(self._posterior, points, stored.at(rows), keep)
+
+    def _term_rows(self) -> np.ndarray:
+        states = 0 if self._outcome.stored is None else len(self.state_names)
+        return self._rows_for(self._posterior.y.size * max(len(self._term_names), states))
+
+    def _of_family(self, function: Callable[..., Any]) -> Any:
+        """A method of the family applied to draws of the signal, in the shape of ``y``."""
+        y, family, signals = self._posterior.y, self.model.family, self._term_draws().sum(axis=-1)
+        x = self._data.regressors[list(family._columns)].to_numpy() if family._columns else None
+        with jax.enable_x64(True):
+            values = family_values(self.model, self._points()[self._term_rows()])
+        x = family._known_inputs(y.reshape(len(y), -1), x, future=False)
+        found = function(signals.reshape(len(signals), len(y), -1), x, values)
+        return jax.tree.map(lambda part: part.reshape(len(signals), *y.shape), found)
 
     def _term_draws(self) -> np.ndarray:
         """``(draw, T, [series,] term)``, the same at every call; NaN where an input is missing."""
-        data, numbers = self._data, self._posterior.y.size * len(self._term_names)
-        points, rng = self._points_for(numbers), generator(0, "components")
-        terms = self._paths(points, rng, lambda path: path.terms[:, : len(data.y)])
+        data, rng = self._data, generator(0, "components")
+        terms = self._paths(self._term_rows(), rng, lambda path: path.terms[:, : len(data.y)])
         readers = [(c, column) for c in self.model.components for column in c._columns or [None]]
         for term, (component, column) in zip(np.moveaxis(terms, -1, 0), readers, strict=True):
             if column is not None:

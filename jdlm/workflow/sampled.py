@@ -14,7 +14,6 @@ import pandas as pd
 from scipy.special import ndtri
 
 from jdlm.approximate.evidence import Evidence, estimate_evidence, require_proper
-from jdlm.approximate.grid import Models
 from jdlm.kalman.checks import whole_number
 from jdlm.mcmc.diagnostics import ConvergenceWarning
 from jdlm.mcmc.exploration import explore
@@ -46,6 +45,16 @@ class Learned(NamedTuple):
     method: Method
     plan: SearchPlan
     outcome: Outcome
+
+
+def warn_of_weights(problem: str | None) -> None:
+    if problem:
+        warnings.warn(
+            f"The evidence and its standard error are unreliable: {problem}. Raise draws=, fit "
+            "with longer chains, or learn fewer parameters.",
+            ConvergenceWarning,
+            stacklevel=3,
+        )
 
 
 class Sampled(ABC):
@@ -95,24 +104,18 @@ class Sampled(ABC):
         It takes ``draws`` importance samples of the parameters, whatever method made the fit, and
         warns if their weights are unreliable. Every prior must be proper.
         """
-        require_proper(self.model)
-        if isinstance(self._outcome.details, Models):
-            return Evidence(self._outcome.details.log_evidence, 0.0)
-        rng, target, points = generator(seed, "evidence"), self._target(), self._points()
+        rng, draws = generator(seed, "evidence"), whole_number("draws", draws, 20)
         with jax.enable_x64(True):
-            if points.shape[1] and self._outcome.longer_run is None:
-                points = explore(target, self._learned.plan, rng, False).cloud.points
-            found, problem = estimate_evidence(
-                target, points, whole_number("draws", draws, 20), rng
-            )
-        if problem:
-            warnings.warn(
-                f"The evidence and its standard error are unreliable: {problem}. Raise draws=, fit "
-                "with longer chains, or learn fewer parameters.",
-                ConvergenceWarning,
-                stacklevel=2,
-            )
+            found, problem = self._evidence(draws, rng)
+        warn_of_weights(problem)
         return found
+
+    def _evidence(self, draws: int, rng: np.random.Generator) -> tuple[Evidence, str | None]:
+        require_proper(self.model)
+        target, points = self._target(), self._points()
+        if points.shape[1] and not self._outcome.is_chain:
+            points = explore(target, self._learned.plan, rng, False).cloud.points
+        return estimate_evidence(target, points, draws, rng)
 
     def diagnostics(self) -> pd.DataFrame:
         """A row per parameter: bulk and tail ESS, R-hat, and the Monte Carlo error of the mean."""
@@ -197,6 +200,10 @@ class Sampled(ABC):
             return table.assign(ess=np.nan, ess_tail=np.nan, r_hat=np.nan, mcse=0.0)
         if self._outcome.longer_run is not None:
             return table
+        if self._outcome.is_chain:
+            # What a search never includes is 0 in every draw.
+            table.loc[[not x.any() for x in scalars.values()]] = self._count, self._count, 1.0, 0.0
+            return table
         # The draws are independent, but for what they share by resampling.
         worth, sds = min(self._count, self._outcome.effective), [x.std() for x in scalars.values()]
         mcse, r_hat = np.divide(sds, worth**0.5), table["r_hat"].replace(np.inf, 1.0)
@@ -211,10 +218,20 @@ class Sampled(ABC):
         """All the draws, as rows."""
         return self._outcome.points.reshape(self._count, self._outcome.points.shape[2])
 
-    def _points_for(self, numbers: float) -> np.ndarray:
-        """Evenly spread draws, as many as can be held if each gives this many numbers."""
-        count = int(np.clip(_NUMBERS_HELD // numbers, _FEWEST_DRAWS, _MOST_DRAWS))
-        return self._points()[np.linspace(0, self._count - 1, count).astype(int)]
+    def _drawable(self) -> np.ndarray:
+        """The draws whose states can be had."""
+        return np.arange(self._count) if self._outcome.stored is None else self._outcome.stored.rows
 
-    def _random_points(self, n: int, rng: np.random.Generator) -> np.ndarray:
-        return self._points()[np.resize(rng.permutation(self._count), whole_number("n", n))]
+    def _rows_for(self, numbers: float) -> np.ndarray:
+        """Evenly spread draws, as many as can be held if each gives this many numbers."""
+        rows, count = (
+            self._drawable(),
+            np.clip(_NUMBERS_HELD // numbers, _FEWEST_DRAWS, _MOST_DRAWS),
+        )
+        return rows[np.linspace(0, len(rows) - 1, int(count)).astype(int)]
+
+    def _points_for(self, numbers: float) -> np.ndarray:
+        return self._points()[self._rows_for(numbers)]
+
+    def _random_rows(self, n: int, rng: np.random.Generator) -> np.ndarray:
+        return np.resize(rng.permutation(self._drawable()), whole_number("n", n))

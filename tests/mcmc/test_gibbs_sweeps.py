@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from scipy import stats
 
 import jdlm
 from jdlm import ARMA, Custom, Level, Model, Normal, Polynomial, Regression, Variance, Varying
@@ -18,6 +17,7 @@ from jdlm.models.covariance_prior import ScaledCorrelation
 from jdlm.models.defaults import in_float64
 from jdlm.models.posterior import Posterior
 from jdlm.runtime.randomness import key_bits
+from tests.support.compare import departure
 
 pytestmark = pytest.mark.usefixtures("x64")
 slow = pytest.mark.slow
@@ -75,15 +75,6 @@ def simulated(name, key):
     gaps = np.zeros(y.shape)
     gaps[[2, -1]], gaps.flat[5] = np.nan, np.nan
     return posterior._replace(y=y + gaps), point
-
-
-def departure(before, after):
-    """The worst change, in standard errors, of the means of the columns and their products."""
-    assert (before != after).mean() > 0.5
-    ranks = stats.rankdata(np.concatenate([before, after]), axis=0) / len(before) - 1
-    rows, columns = np.triu_indices(ranks.shape[1])
-    before, after = np.split(np.column_stack([ranks, ranks[:, rows] * ranks[:, columns]]), 2)
-    return abs((after - before).mean(axis=0) / stats.sem(after - before)).max()
 
 
 def geweke_z(name, states, interweave=True, collapse=False):

@@ -27,3 +27,12 @@ def batch_mean_z(draws, expected, expected_se=0.0):
     """The error of the mean of (chain, draw) values, in batch-means standard errors."""
     batches = np.reshape(draws, (40, -1)).mean(axis=1)
     return abs(batches.mean() - expected) / np.hypot(stats.sem(batches), expected_se)
+
+
+def departure(before, after):
+    """The worst change, in standard errors, of the means of the columns and their products."""
+    assert (before != after).mean() > 0.5
+    ranks = stats.rankdata(np.concatenate([before, after]), axis=0) / len(before) - 1
+    rows, columns = np.triu_indices(ranks.shape[1])
+    before, after = np.split(np.column_stack([ranks, ranks[:, rows] * ranks[:, columns]]), 2)
+    return abs((after - before).mean(axis=0) / stats.sem(after - before)).max()

@@ -102,6 +102,16 @@ def test_units_do_not_matter(air, scale, shift):
     assert batch_mean_z((abs(paths - 6.17) - abs(expected - 6.17))[:, -1], 0, 1e-6) < 4
 
 
+def test_a_regressor_far_from_zero_costs_no_digits():
+    x = noise(30)
+    y, method = 2 * x + 0.01 * noise(30, 1), jdlm.Quadrature(15)
+    near, far = (
+        jdlm.fit(Level(0) + Regression("x"), y, X={"x": x + s}, method=method) for s in (0, 1e6)
+    )
+    assert far.summary()["mean"].iloc[0] == pytest.approx(near.summary()["mean"].iloc[0], rel=1e-3)
+    assert batch_mean_z(far.draws["x"] - near.draws["x"], 0) < 4
+
+
 def test_forecasts_integrate_over_the_parameters():
     y, half = noise(12).cumsum() + noise(12, 1), dist.HalfNormal(1.0)
     fit = jdlm.fit(Model(Level(half, initial=dist.Normal(0.0, 3.0)), Normal(half)), y)

@@ -1,0 +1,28 @@
+"""Gamma draws in bulk. ``jax.random.gamma`` runs a loop for each one, at ten times the cost."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jdlm.kalman.normals import box_muller
+
+
+def log_gammas(key: Array, shape: Array) -> Array:
+    """The logs of Gamma(``shape``) draws, by Marsaglia and Tsang (2000)."""
+    small = shape < 1
+    d = jnp.where(small, shape + 1, shape) - 1 / 3
+
+    def attempt(carry: Any) -> Any:
+        key, found, pending = carry
+        key, own = jax.random.split(key)
+        uniforms = jax.random.uniform(own, (4, *d.shape), d.dtype)
+        normal = box_muller(uniforms)[0]
+        log_v = 3 * jnp.log1p(normal / jnp.sqrt(9 * d))
+        passed = jnp.log1p(-uniforms[2]) < normal**2 / 2 + d * (log_v - jnp.expm1(log_v))
+        draw = jnp.log(d) + log_v + jnp.where(small, jnp.log1p(-uniforms[3]) / shape, 0)
+        return key, jnp.where(pending & passed, draw, found), pending & ~passed
+
+    start = key, jnp.full_like(d, jnp.nan), jnp.isfinite(d) & (shape > 0)
+    return jax.lax.while_loop(lambda carry: carry[2].any(), attempt, start)[1]

@@ -1,0 +1,203 @@
+"""Joint moves of the parameters and the whole state path, for a family that is not Gaussian.
+
+A sweep replaces the data by Gaussian ones. It moves the parameters with the states integrated out,
+draws the states, and accepts the lot by how wrong the replacement was. The replacement is either
+*fixed* working observations, with which a sweep is nearly an independent draw when it is accepted;
+or *local* ones, given latent variables, with which it is nearly always accepted.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jdlm.kalman.dlm import from_system, system_of
+from jdlm.kalman.likelihood import log_likelihood
+from jdlm.kalman.linalg import product
+from jdlm.kalman.sampling import draw_states
+from jdlm.mcmc.driver import Record
+from jdlm.mcmc.observations import Observations, shape_coordinates, signal_of, walk_shapes
+from jdlm.mcmc.variances import log_uniform
+from jdlm.models.families.conditional import Conditional, Gaussian, anchored, derivatives, working
+from jdlm.models.posterior import Posterior
+
+# The three-point Gauss-Hermite rule.
+_NODES, _WEIGHTS = np.array([-(3**0.5), 0, 3**0.5]), np.array([1, 4, 1]) / 6
+# A standard normal over this makes a move a walk, one time in five.
+_WALK_ABOVE = 0.84
+_USUAL_INFORMATION = 0.25
+
+
+class Anchor(NamedTuple):
+    """Where the signal ``(T, q)`` is thought to lie."""
+
+    mean: Any
+    sd: Any
+
+    def working(self, data: Observations) -> Gaussian:
+        """The quadratic that fits the log-likelihood best over that range."""
+        if not data.family._is_log_concave:
+            return data.plain()
+        each = jax.vmap(lambda z: derivatives(data.log_density, self.mean + z * self.sd))(_NODES)
+        return working(self.mean, *((_WEIGHTS[:, None, None] * part).sum(axis=0) for part in each))
+
+    def log_error(self, data: Observations, gaussian: Gaussian, signal: Array) -> Array:
+        def error(at: Array) -> Array:
+            return data.total(data.log_density(at)) - data.total(gaussian.log_kernel(at))
+
+        return error(signal) - error(self.mean)
+
+
+class Context(NamedTuple):
+    posterior: Posterior
+    anchor: Anchor
+    # For the coordinates that move together: a Proposal and a root of their covariance, or None.
+    proposal: Any
+    root: Any
+    moves: Any
+    # One sweep in this many is local; none if it is 0.
+    local_every: Any
+    # Only tuning runs accept every sweep.
+    exact: Any
+    warmup: Any
+    # The row of the last time of the series.
+    last: Any
+
+
+class State(NamedTuple):
+    point: Array
+    path: Array
+    signal: Array
+    log_steps: Array
+    sweeps: Array
+
+
+def moving_coordinates(posterior: Posterior) -> np.ndarray:
+    """A shape moves with the rest only if fixed working observations can follow it."""
+    held = () if posterior.model.family._is_log_concave else shape_coordinates(posterior)
+    return np.setdiff1d(np.arange(posterior.dimension), held)
+
+
+def _follows_shape(posterior: Posterior) -> bool:
+    return bool(np.isin(shape_coordinates(posterior), moving_coordinates(posterior)).any())
+
+
+class Marginal(NamedTuple):
+    """The posterior of the moving coordinates under the Gaussian replacement."""
+
+    posterior: Posterior
+    anchor: Anchor
+    point: Any
+    # The replacement, and whether it is a local one; None for the fixed one.
+    gaussian: Any = None
+    is_local: Any = False
+
+    def at(self, moving: Array) -> tuple[Array, Observations, Gaussian]:
+        point = jnp.asarray(self.point).at[moving_coordinates(self.posterior)].set(moving)
+        data, gaussian = Observations.at(self.posterior, point), self.gaussian
+        if gaussian is None:
+            gaussian = self.anchor.working(data)
+        elif _follows_shape(self.posterior):
+            gaussian = jax.lax.cond(
+                self.is_local, lambda: gaussian, lambda: self.anchor.working(data)
+            )
+        return point, data, gaussian
+
+    def log_density(self, moving: Array) -> Array:
+        point, data, gaussian = self.at(moving)
+        system, y, _ = data.in_system(system_of(self.posterior.dlm(point)), gaussian)
+        total = self.posterior.fixed(point)[1] + log_likelihood(
+            from_system(system, scalar=False), y
+        )
+        if _follows_shape(self.posterior):
+            stand_in = gaussian.log_kernel(self.anchor.mean) - jnp.log(gaussian.variances) / 2
+            total += data.total(data.log_density(self.anchor.mean)) - data.total(stand_in)
+        return jnp.where(jnp.isfinite(total), total, -jnp.inf)
+
+
+def _move(key: Array, target: Marginal, context: Context) -> Array:
+    """Jumps and walks in random order, so that the whole is reversible."""
+    moving, (warp, mixture) = moving_coordinates(target.posterior), context.proposal
+    # Latent variables that depend on a shape hold it still.
+    held = target.is_local & np.isin(moving, shape_coordinates(target.posterior))
+
+    def move(index: Array, carry: Any) -> Any:
+        here, log_here = carry
+        normals = jax.random.normal(jax.random.fold_in(key, index), (mixture.normals_needed + 3,))
+        walks = (normals[2] > _WALK_ABOVE) | held.any() | (index == 0)
+        length = 2.38 / len(moving) ** 0.5 * jnp.exp(0.6 * normals[-1] - 0.5) * (index > 0)
+        step = jnp.where(held, 0, length * product(context.root, normals[3 : 3 + len(moving)]))
+        there = jnp.where(walks, here + step, warp.inverse(mixture.jump(normals[3:]))[0])
+        covered = context.proposal.log_density(jnp.stack([here, there]))
+        log_there = target.log_density(there)
+        accept = log_uniform(normals) < log_there - log_here + jnp.where(
+            walks, 0, covered[0] - covered[1]
+        )
+        return jnp.where(accept, there, here), jnp.where(accept, log_there, log_here)
+
+    # The first move goes nowhere, and finds the current density.
+    return jax.lax.fori_loop(
+        0, context.moves + 1, move, (target.point[moving], jnp.array(-jnp.inf))
+    )[0]
+
+
+@dataclass(frozen=True)
+class BlockSweep:
+    """A step for the chain driver. ``auxiliary`` local sweeps use the family's own latents."""
+
+    auxiliary: bool
+
+    def _local(self, key: Array, data: Observations, signal: Array) -> Conditional:
+        if self.auxiliary:
+            return data.conditional(key, signal)
+        return anchored(key, data.log_density, signal, _USUAL_INFORMATION)
+
+    def __call__(self, key: Array, state: State, context: Context) -> tuple[State, Record]:
+        posterior, anchor, keys = context.posterior, context.anchor, jax.random.split(key, 5)
+        adapting = state.sweeps, context.warmup
+        old, log_steps = walk_shapes(
+            keys[0], posterior, state.point, state.signal, state.log_steps, adapting
+        )
+        before = Observations.at(posterior, old)
+        is_local = (context.local_every > 0) & (
+            state.sweeps % jnp.maximum(context.local_every, 1) == 0
+        )
+        first = jax.lax.cond(
+            is_local,
+            lambda: self._local(keys[1], before, state.signal).gaussian,
+            lambda: anchor.working(before),
+        )
+        target = Marginal(posterior, anchor, old, first, is_local)
+        point, data, gaussian = target.at(
+            old[:0] if context.proposal is None else _move(keys[2], target, context)
+        )
+        system, y, _ = data.in_system(system_of(posterior.dlm(point)), gaussian)
+        path = draw_states(keys[3], system, y).path
+        signal = signal_of(system, path)
+        gain = jax.lax.cond(
+            is_local,
+            lambda: before.gain(self._local(keys[1], before, state.signal), state.signal, signal),
+            lambda: (
+                anchor.log_error(data, gaussian, signal)
+                - anchor.log_error(before, first, state.signal)
+            ),
+        )
+        accept = (-jax.random.exponential(keys[4]) < gain) | ~context.exact
+        accept &= jnp.isfinite(signal).all()
+        pairs = (point, old), (path, state.path), (signal, state.signal)
+        point, path, signal = (jnp.where(accept, *pair) for pair in pairs)
+        light = Trace(point, path[context.last], signal[context.last], accept & ~is_local)
+        return State(point, path, signal, log_steps, state.sweeps + 1), Record(
+            light, (path, signal)
+        )
+
+
+class Trace(NamedTuple):
+    point: Any
+    last_state: Any
+    last_signal: Any
+    # Whether a sweep with the fixed working observations was accepted.
+    accepted: Any

@@ -1,0 +1,164 @@
+"""Gamerman's (1998) sampler of one disturbance at a time: Algorithm 3 of Migon et al. (2005).
+
+Each disturbance moves every later state, so a sweep costs O(T²).
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.linalg import cho_solve, solve_triangular
+
+from jdlm.kalman.linalg import covariance_root, ldl, matmul, product, safe_sqrt
+from jdlm.kalman.responses import responses
+from jdlm.kalman.varying import map_time
+from jdlm.mcmc.blocks import Context, Trace
+from jdlm.mcmc.disturbances import Disturbances, Layout, draw_disturbances, layout_at, squares_for
+from jdlm.mcmc.driver import Record
+from jdlm.mcmc.observations import Observations
+from jdlm.mcmc.variances import log_uniform, update_variances
+from jdlm.mcmc.walks import FIRST_LOG_STEP, walk_each
+from jdlm.models.families.conditional import derivatives
+from jdlm.models.parameters import SD
+from jdlm.models.posterior import Posterior
+
+
+class State(NamedTuple):
+    point: Array
+    start: Array
+    # (T, terms)
+    noise: Array
+    log_steps: Array
+    sweeps: Array
+
+
+@jax.jit
+def init(key: Array, context: Context, point: Array) -> State:
+    """From the working observations."""
+    layout, data = layout_at(context.posterior, point), Observations.at(context.posterior, point)
+    system, y, _ = data.in_system(layout.system, context.anchor.working(data))
+    drawn = draw_disturbances(key, layout._replace(system=system, y=y))
+    return State(
+        point, drawn.start, drawn.noise, jnp.full_like(point, FIRST_LOG_STEP), jnp.int32(0)
+    )
+
+
+def _standardised(cov: Array, rows: Array) -> Array:
+    """Undo ``covariance_root``; what it sends to zero stays zero."""
+    factor, pivots = ldl(cov)
+    return (
+        jnp.linalg.solve(factor, rows.T).T * safe_sqrt(1 / jnp.where(pivots > 0, pivots, -1))[None]
+    )
+
+
+def _noise_cov(layout: Layout) -> Array:
+    return matmul(root := layout.noise_root(), root.T)
+
+
+def _rebuilt(layout: Layout, first: Array, normals: Array) -> tuple[Array, Array, Array, Array]:
+    """The start, the noise, the path and the signal of standardised disturbances."""
+    start = layout.system.m0 + product(covariance_root(layout.system.C0), first)
+    noise = matmul(normals, covariance_root(_noise_cov(layout)).T)
+    members = jnp.ones((noise.shape[1], 1))
+    path, signal = responses(layout.system, start[:, None], layout.mixing, noise, members)
+    return start, noise, path[..., 0], signal[..., 0]
+
+
+def _update(
+    data: Observations, effects: Array, here: Array, signal: Array, normals: Array
+) -> tuple[Array, Array]:
+    """Move standard normals whose ``effects (T, q, k)`` on the signal are known.
+
+    The proposal is their conditional law given the working observations at the current signal.
+    """
+    rows = jnp.where(data.seen[..., None], effects, 0).reshape(signal.size, len(here))
+
+    def law(at: Array, signal: Array) -> tuple[Array, Array, Array]:
+        slope, curvature = (
+            jnp.where(data.seen, x, 0).ravel() for x in derivatives(data.log_density, signal)
+        )
+        information = matmul(rows.T * jnp.maximum(curvature, 0)[None], rows)
+        root = jnp.linalg.cholesky(jnp.eye(len(at)) + information)
+        log_target = data.total(data.log_density(signal)) - jnp.sum(at**2) / 2
+        return at + cho_solve((root, True), matmul(slope, rows) - at), root, log_target
+
+    def log_proposal(mean: Array, root: Array, at: Array) -> Array:
+        return jnp.log(jnp.diagonal(root)).sum() - jnp.sum(matmul(at - mean, root) ** 2) / 2
+
+    mean, root, log_here = law(here, signal)
+    there = mean + solve_triangular(root.T, normals[2:])
+    moved = signal + matmul(effects, there - here)
+    back, back_root, log_there = law(there, moved)
+    gain = (
+        log_there - log_here + log_proposal(back, back_root, here) - log_proposal(mean, root, there)
+    )
+    accept = log_uniform(normals) < gain
+    return jnp.where(accept, there, here), jnp.where(accept, moved, signal)
+
+
+def _update_disturbances(
+    key: Array, layout: Layout, data: Observations, first: Array, normals: Array
+) -> tuple[Array, Array]:
+    (T, terms), n, keys = normals.shape, len(first), jax.random.split(key)
+    signal, system = _rebuilt(layout, first, normals)[3], layout.system
+    of_start = responses(
+        system, covariance_root(system.C0), layout.mixing, 0 * normals, jnp.zeros((terms, n))
+    )[1]
+    first, signal = _update(data, of_start, first, signal, jax.random.normal(keys[0], (n + 2,)))
+    if terms == 0:
+        return first, normals
+    loading = map_time(product, layout.mixing, covariance_root(_noise_cov(layout)))
+
+    def at_time(signal: Array, row: Any) -> tuple[Array, Array]:
+        time, here, fresh = row
+        pulse = jnp.broadcast_to((jnp.arange(T) == time)[:, None] * 1.0, normals.shape)
+        effects = responses(system, jnp.zeros((n, terms)), loading, pulse, jnp.eye(terms))[1]
+        return _update(data, effects, here, signal, fresh)[::-1]
+
+    rows = jnp.arange(T), normals, jax.random.normal(keys[1], (T, terms + 2))
+    return first, jax.lax.scan(at_time, signal, rows)[1]
+
+
+def _draw_variances(key: Array, posterior: Posterior, state: State) -> Array:
+    layout, drawn = (
+        layout_at(posterior, state.point),
+        Disturbances(state.start, None, state.noise, None),
+    )
+    pairs = posterior.split(state.point)
+    own = [i for i, (u, _) in enumerate(pairs) if u.owner > 0 and u.parameter.domain is SD]
+    frees = update_variances(
+        key, [(*pairs[i], squares_for(pairs[i][0], layout, drawn)) for i in own]
+    )
+    new = dict(zip(own, frees, strict=True))
+    return jnp.concatenate(
+        [state.point[:0], *(new.get(i, free) for i, (_, free) in enumerate(pairs))]
+    )
+
+
+def step(key: Array, state: State, context: Context) -> tuple[State, Record]:
+    posterior, keys = context.posterior, jax.random.split(key, 3)
+    point = _draw_variances(keys[0], posterior, state)
+    layout = layout_at(posterior, point)
+    first = _standardised(layout.system.C0, (state.start - layout.system.m0)[None])[0]
+    normals = _standardised(_noise_cov(layout), state.noise) if state.noise.size else state.noise
+    first, normals = _update_disturbances(
+        keys[1], layout, Observations.at(posterior, point), first, normals
+    )
+
+    # Every parameter also moves with the standardised disturbances held, which covers F and G.
+    def log_density(point: Array) -> Array:
+        data, signal = (
+            Observations.at(posterior, point),
+            _rebuilt(layout_at(posterior, point), first, normals)[3],
+        )
+        return posterior.fixed(point)[1] + data.total(data.log_density(signal))
+
+    adapting = state.sweeps, context.warmup
+    point, log_steps = walk_each(
+        keys[2], log_density, point, np.arange(len(point)), state.log_steps, adapting
+    )
+    start, noise, path, signal = _rebuilt(layout_at(posterior, point), first, normals)
+    light = Trace(point, path[context.last], signal[context.last], False)
+    return State(point, start, noise, log_steps, state.sweeps + 1), Record(light, (path, signal))

@@ -1,0 +1,1 @@
+"""Observation laws, and how each becomes conditionally Gaussian."""

@@ -1,0 +1,157 @@
+"""Families for successes out of trials, and for counts in several categories."""
+
+from dataclasses import field
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import log_ndtr, ndtr, ndtri
+from scipy import special
+
+from jdlm.kalman.gammas import log_gammas
+from jdlm.models.families.conditional import Conditional, Gaussian, anchored
+from jdlm.models.families.counts import Counts, count_flaws, odds_conditional
+from jdlm.models.families.family import Flaws, Values
+from jdlm.models.families.log_gamma import log_gamma_conditional
+from jdlm.models.immutable import STATIC
+
+_LINKS = ("logit", "probit")
+_PROBIT_INFORMATION = 0.25
+
+
+def _trials(x: Any) -> Any:
+    return 1.0 if x is None else x
+
+
+class _Trials(Counts):
+    _column_field: ClassVar[str | None] = "trials"
+
+    def _input_flaws(self, x: np.ndarray) -> Flaws:
+        return count_flaws(x)
+
+
+class _Binary(_Trials):
+    link: str = field(default="logit", kw_only=True, metadata=STATIC)
+
+    def __post_init__(self) -> None:
+        if self.link not in _LINKS:
+            raise ValueError(f"link must be one of {_LINKS}, not {self.link!r}.")
+        super().__post_init__()
+
+    def _flaws(self, y: np.ndarray, x: Any) -> Flaws:
+        limit = "1" if x is None else "the number of trials"
+        return count_flaws(y) | {f"it cannot exceed {limit}": y > _trials(x)}
+
+    def _informative(self, y: np.ndarray, x: Any) -> np.ndarray:
+        return y if x is None else np.where(x == 0, np.nan, y)
+
+    def _rough_signal(self, y: np.ndarray, x: Any) -> np.ndarray:
+        share = (y + 0.5) / (_trials(x) + 1)
+        return (special.logit if self.link == "logit" else special.ndtri)(share)
+
+    def _log_density(self, y: Array, signal: Array, x: Any) -> Array:
+        log_share: Any = jax.nn.log_sigmoid if self.link == "logit" else log_ndtr
+        return y * log_share(signal) + (_trials(x) - y) * log_share(-signal)
+
+    def _conditional(self, key: Array, y: Array, signal: Array, x: Any) -> Conditional:
+        if self.link == "logit":
+            return odds_conditional(key, y, jnp.maximum(_trials(x), 1) - y, 0, signal)
+        if x is not None:
+            information = _PROBIT_INFORMATION * jnp.maximum(x, 1)
+            return anchored(key, lambda at: self._log_density(y, at, x), signal, information)
+        # The truncated normal of Albert and Chib (1993).
+        sign, uniforms = 2 * y - 1, 1 - jax.random.uniform(key, y.shape, y.dtype)
+        tail = jnp.maximum(uniforms * ndtr(sign * signal), jnp.finfo(y.dtype).tiny)
+        return Conditional(Gaussian(signal - sign * ndtri(tail), jnp.ones_like(y)))
+
+    def _share(self, signal: np.ndarray) -> np.ndarray:
+        return (special.expit if self.link == "logit" else special.ndtr)(signal)
+
+    def _moments(self, signal: np.ndarray, x: Any, values: Values) -> tuple[Any, Any]:
+        return (mean := _trials(x) * self._share(signal)), mean * self._share(-signal)
+
+    def _draw(self, rng: np.random.Generator, signal: np.ndarray, x: Any, values: Values) -> Any:
+        return 1.0 * rng.binomial(np.asarray(_trials(x), np.int64), self._share(signal))
+
+
+class Bernoulli(_Binary):
+    """Zeros and ones. The signal is the ``"logit"`` or ``"probit"`` of the chance of a one."""
+
+    _column_field = None
+
+
+class Binomial(_Binary):
+    """Successes out of the column ``trials`` of ``X``; otherwise as ``Bernoulli``."""
+
+    trials: Any = field(metadata=STATIC)
+
+    def __post_init__(self) -> None:
+        if self.trials is None:
+            raise ValueError("Binomial needs the name of its column of trials; else use Bernoulli.")
+        super().__post_init__()
+
+
+class Multinomial(_Trials):
+    """A DataFrame of counts, a column for each category.
+
+    Each category after the first has its own signal, its log odds against the first. The trials are
+    the row totals; if those vary, name a column ``trials`` of ``X`` for forecasts to use.
+    """
+
+    trials: Any = field(default=None, metadata=STATIC)
+
+    def _signal_series(self, series: tuple[Any, ...]) -> tuple[Any, ...]:
+        if len(series) < 2:
+            raise ValueError(
+                "Multinomial needs a column of counts for each category. For a series of labels, "
+                "pass pd.get_dummies(y)."
+            )
+        return series[1:]
+
+    def _flaws(self, y: np.ndarray, x: Any) -> Flaws:
+        gaps, totals = np.isnan(y), y.sum(axis=1, keepdims=True)
+        flaws = {"a row is either whole or all missing": gaps & ~gaps.all(axis=1, keepdims=True)}
+        if x is not None:
+            flaws["its row must add up to the trials"] = (abs(totals - x) > 0) & ~gaps
+        return count_flaws(y) | flaws
+
+    def _informative(self, y: np.ndarray, x: Any) -> np.ndarray:
+        return np.where(y.sum(axis=1, keepdims=True) > 0, y, np.nan)
+
+    def _rough_signal(self, y: np.ndarray, x: Any) -> np.ndarray:
+        return np.log((y[:, 1:] + 0.5) / (y[:, :1] + 0.5))
+
+    def _log_density(self, y: Array, signal: Array, x: Any) -> Array:
+        shares = jax.nn.log_softmax(jnp.pad(signal, [(0, 0), (1, 0)]), axis=1)
+        return jnp.sum(y * shares, axis=1, keepdims=True)
+
+    def _conditional(self, key: Array, y: Array, signal: Array, x: Any) -> Conditional:
+        keys, total = (
+            jax.random.split(key),
+            jnp.logaddexp(0, jax.nn.logsumexp(signal, 1, keepdims=True)),
+        )
+        latent = log_gammas(keys[0], y.sum(axis=1, keepdims=True)) - total
+        return log_gamma_conditional(keys[1], y[:, 1:], latent + 0 * signal, 1, signal)
+
+    def _known_inputs(self, y: np.ndarray, x: Any, *, future: bool) -> Any:
+        totals = y.sum(axis=1, keepdims=True)
+        if x is not None or not future:
+            return totals if x is None else x
+        if np.nanmin(totals) < np.nanmax(totals):
+            raise ValueError(
+                "The row totals vary, so a forecast needs the future ones. Fit with "
+                "Multinomial(trials=column), and pass that column in X."
+            )
+        return np.nanmax(totals).reshape(1, 1)
+
+    def _shares(self, signal: np.ndarray) -> np.ndarray:
+        return special.softmax(np.concatenate([0 * signal[..., :1], signal], axis=-1), axis=-1)
+
+    def _moments(self, signal: np.ndarray, x: Any, values: Values) -> tuple[Any, Any]:
+        shares = self._shares(signal)
+        return x * shares, x * shares * (1 - shares)
+
+    def _draw(self, rng: np.random.Generator, signal: np.ndarray, x: Any, values: Values) -> Any:
+        return 1.0 * rng.multinomial(x[:, 0].astype(np.int64), self._shares(signal))

@@ -1,0 +1,97 @@
+"""The one interface of the samplers to a family: observations that are Gaussian given latents."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jdlm.kalman.normals import standard_normals
+
+# A working variance is at most this, so that a flat likelihood still gives finite data.
+_LEAST_CURVATURE = 1e-7
+_ANCHOR_VARIANCE = 0.25
+
+
+class Gaussian(NamedTuple):
+    """``values ~ N(signal, variances)``, each ``(T, q)``, in units of the family's sd if any."""
+
+    values: Array
+    variances: Array
+
+    def log_kernel(self, signal: Array) -> Array:
+        return -((self.values - signal) ** 2) / self.variances / 2
+
+
+class Conditional(NamedTuple):
+    """A Gaussian that stands in for the likelihood given some latent variables.
+
+    ``log_error(signal)`` is the true conditional log-likelihood ``(T, q)`` less the Gaussian one,
+    up to a constant; ``None`` if there is none. A move that is reversible under the Gaussian
+    becomes exact when accepted by the change in that error. It lives within one trace.
+    """
+
+    gaussian: Gaussian
+    log_error: Callable[[Array], Array] | None = None
+
+
+def derivatives(log_density: Callable[[Array], Array], signal: Array) -> tuple[Array, Array]:
+    """The slope and minus the curvature in each element of the signal.
+
+    The log density has a value for each element, or one for each time.
+    """
+
+    def along(direction: Array) -> tuple[Array, Array]:
+        return jax.jvp(
+            lambda at: jax.jvp(log_density, (at,), (direction,))[1], (signal,), (direction,)
+        )
+
+    slope, bend = along(jnp.ones_like(signal))
+    if slope.shape != signal.shape:
+        axes = jnp.broadcast_to(jnp.eye(signal.shape[1])[:, None], (signal.shape[1], *signal.shape))
+        slope, bend = (part[..., 0].T for part in jax.vmap(along)(axes))
+    return slope, -bend
+
+
+def working(at: Array, slope: Array, curvature: Array) -> Gaussian:
+    """The working observations of a generalised linear model, linearised ``at`` a signal."""
+    variances = 1 / jnp.maximum(curvature, _LEAST_CURVATURE)
+    return Gaussian(at + slope * variances, variances)
+
+
+def anchored(
+    key: Array, log_density: Callable[[Array], Array], signal: Array, information: Any
+) -> Conditional:
+    """Linearise at a latent anchor drawn near the signal, which is valid wherever the signal is.
+
+    The anchor is closer where the likelihood bends more than its usual ``information``.
+    """
+
+    def spread(at: Array) -> Array:
+        return _ANCHOR_VARIANCE / jnp.sqrt(
+            jnp.maximum(derivatives(log_density, at)[1], information)
+        )
+
+    normals = standard_normals(key, signal.size, signal.dtype).reshape(signal.shape)
+    anchor = signal + jnp.sqrt(spread(signal)) * normals
+    slope, curvature = derivatives(log_density, anchor)
+    gaussian = working(anchor, slope, curvature + 1 / spread(anchor))
+
+    def log_error(signal: Array) -> Array:
+        variance = spread(signal)
+        to_anchor = -((anchor - signal) ** 2 / variance + jnp.log(variance)) / 2
+        exact = log_density(signal)
+        return exact * (exact.size / signal.size) + to_anchor - gaussian.log_kernel(signal)
+
+    return Conditional(gaussian, log_error)
+
+
+def pick(uniforms: Array, log_weights: Array) -> Array:
+    """A mask along the first axis that is true at one place, drawn by its weight."""
+    weights = jnp.exp(log_weights - log_weights.max(axis=0, keepdims=True))
+    totals, running = [], 0 * uniforms
+    for weight in weights:
+        totals.append(running := running + weight)
+    passed = jnp.stack(totals) > (uniforms * running)[None]
+    return passed & ~jnp.concatenate([jnp.zeros_like(passed[:1]), passed[:-1]])

@@ -1,0 +1,120 @@
+"""Families for counts."""
+
+from dataclasses import field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array
+from jax.scipy.special import gammaln
+
+from jdlm.kalman.gammas import log_gammas
+from jdlm.models.families.conditional import Conditional
+from jdlm.models.families.family import Flaws, Values
+from jdlm.models.families.log_gamma import log_gamma_conditional
+from jdlm.models.families.non_gaussian import NonGaussian
+from jdlm.models.immutable import STATIC
+from jdlm.models.parameters import POSITIVE, Parameter
+from jdlm.models.scales import Scales
+
+# NumPy refuses larger Poisson rates; past it the noise is under the rate's own rounding.
+_LARGEST_RATE = 1e18
+
+
+def count_flaws(y: np.ndarray) -> Flaws:
+    return {"a count cannot be negative": y < 0, "a count must be whole": y % 1 > 0}
+
+
+def odds_conditional(key: Array, ones: Any, others: Any, shift: Any, signal: Array) -> Conditional:
+    """For ``p^ones (1 - p)^others`` with ``logit p = signal + shift``.
+
+    A gamma variable turns it into a Poisson likelihood of the rarer outcome.
+    """
+    keys, sign = jax.random.split(key), jnp.where(ones <= others, 1, -1)
+    latent = log_gammas(keys[0], jnp.broadcast_to(ones + others, signal.shape))
+    log_exposure = latent - jax.nn.softplus(sign * (signal + shift)) + sign * shift
+    return log_gamma_conditional(keys[1], jnp.minimum(ones, others), log_exposure, sign, signal)
+
+
+def _poisson_draws(rng: np.random.Generator, rates: np.ndarray) -> np.ndarray:
+    return np.where(rates < _LARGEST_RATE, rng.poisson(np.minimum(rates, _LARGEST_RATE)), rates)
+
+
+class Counts(NonGaussian):
+    def _least_sd(self, y: np.ndarray, scales: Scales) -> float:
+        return max(np.nanmax(y), 1) ** -0.5
+
+
+class Poisson(Counts):
+    """Counts with mean ``exposure × exp(signal)``. ``exposure`` names a column of ``X``."""
+
+    exposure: Any = field(default=None, metadata=STATIC)
+
+    _column_field = "exposure"
+
+    def _flaws(self, y: np.ndarray, x: Any) -> Flaws:
+        return count_flaws(y)
+
+    def _rough_signal(self, y: np.ndarray, x: Any) -> np.ndarray:
+        return np.log((y + 0.5) / (1 if x is None else x))
+
+    def _log_mean(self, signal: Array, x: Any) -> Array:
+        return signal if x is None else signal + jnp.log(x)
+
+    def _log_density(self, y: Array, signal: Array, x: Any) -> Array:
+        # Measured from the peak, so that counts in the billions cancel no digits.
+        size = jnp.maximum(y, 1)
+        gap = self._log_mean(signal, x) - jnp.log(size)
+        return y * gap - size * jnp.expm1(gap)
+
+    def _conditional(self, key: Array, y: Array, signal: Array, x: Any) -> Conditional:
+        return log_gamma_conditional(key, y, self._log_mean(0 * signal, x), 1, signal)
+
+    def _moments(self, signal: np.ndarray, x: Any, values: Values) -> tuple[Any, Any]:
+        return (mean := np.exp(signal) * (1 if x is None else x)), mean
+
+    def _draw(self, rng: np.random.Generator, signal: np.ndarray, x: Any, values: Values) -> Any:
+        return _poisson_draws(rng, self._moments(signal, x, values)[0])
+
+
+class NegativeBinomial(Poisson):
+    """Counts with mean ``μ = exposure × exp(signal)`` and variance ``μ + μ² / dispersion``.
+
+    The parameter is ``dispersion``; large values mean nearly Poisson counts.
+    """
+
+    dispersion: Any = field(default=None, kw_only=True)
+
+    def _parameters(self) -> tuple[Parameter, ...]:
+        return (Parameter("dispersion", POSITIVE),)
+
+    def _typical(self, field: str, scales: Scales, inputs: Any) -> Any:
+        return 10.0
+
+    def _default_prior(self, parameter: Parameter, size: Any, scales: Scales) -> dist.Distribution:
+        return dist.LogNormal(np.log(size), 2.5)
+
+    def _log_density(self, y: Array, signal: Array, x: Any) -> Array:
+        size = self._value("dispersion")
+        odds = self._log_mean(signal, x) - jnp.log(size)
+        return (
+            gammaln(y + size)
+            - gammaln(y + 1)
+            - gammaln(size)
+            - y * jax.nn.softplus(-odds)
+            - size * jax.nn.softplus(odds)
+        )
+
+    def _conditional(self, key: Array, y: Array, signal: Array, x: Any) -> Conditional:
+        size = self._value("dispersion")
+        return odds_conditional(key, y, size, self._log_mean(0 * signal, x) - jnp.log(size), signal)
+
+    def _moments(self, signal: np.ndarray, x: Any, values: Values) -> tuple[Any, Any]:
+        mean = super()._moments(signal, x, values)[0]
+        return mean, mean + mean**2 / values["dispersion"]
+
+    def _draw(self, rng: np.random.Generator, signal: np.ndarray, x: Any, values: Values) -> Any:
+        size, mean = values["dispersion"], self._moments(signal, x, values)[0]
+        return _poisson_draws(rng, rng.gamma(size, mean / size))

@@ -1,0 +1,178 @@
+"""The base of the observation laws, and the Gaussian one."""
+
+from abc import ABC, abstractmethod
+from dataclasses import field
+from typing import Any, ClassVar, Self
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array
+
+from jdlm.kalman.checks import is_traced
+from jdlm.models.immutable import STATIC
+from jdlm.models.parameters import SD, Parameter
+from jdlm.models.part import Part
+from jdlm.models.regressors import column_of
+from jdlm.models.scales import Scales
+
+# Each rule that data must keep, with where they break it.
+Flaws = dict[str, np.ndarray]
+# A family's parameters by field, each with the leading axes (draw, 1, 1). Normal has an sd for
+# each series, and the root of their covariance.
+Values = dict[str, np.ndarray]
+
+# Data that a model fits exactly, such as a straight line, have no posterior unless the prior keeps
+# the noise above zero. This share of the data's spread is the least that the filter resolves.
+_RESOLUTION = 1e-6
+
+
+class Family(Part, ABC):
+    """The law of an observation given the *signal*, the sum of the components.
+
+    Its NumPy methods take ``y (T, q)``, inputs ``x (T, 1)`` or ``None``, and signals
+    ``(draw, T, q)``.
+    """
+
+    # Whether the data, once transformed, are a Gaussian DLM given the parameters.
+    _is_gaussian: ClassVar[bool] = True
+    # The field that may name a column of X.
+    _column_field: ClassVar[str | None] = None
+
+    def __post_init__(self) -> None:
+        if not all(isinstance(name, str | int | np.integer) for name in self._columns):
+            raise TypeError(
+                f"{self._column_field} takes a column name. Pass the values to fit, as X."
+            )
+        super().__post_init__()
+
+    @property
+    def _scales_states(self) -> bool:
+        return False
+
+    def _key(self, label: str, field: str) -> str:
+        return f"{label}_sd" if field == "sd" else field
+
+    def _signal_series(self, series: tuple[Any, ...]) -> tuple[Any, ...]:
+        """The labels of the signals, given those of the columns of a vector ``y``."""
+        if series:
+            raise ValueError(
+                f"{type(self).__name__} takes one series. Select one of the columns {list(series)}."
+            )
+        return series
+
+    @property
+    def _columns(self) -> tuple[Any, ...]:
+        name = self._column_field and getattr(self, self._column_field)
+        return () if name is None else (name,)
+
+    def _input_flaws(self, x: np.ndarray) -> Flaws:
+        return {"it must be positive": x <= 0}
+
+    def _inputs(self, X: Any) -> Any:
+        if not self._columns:
+            return None
+        values = column_of(X, self._columns[0])
+        for rule, broken in ({} if is_traced(values) else self._input_flaws(values)).items():
+            for row in np.flatnonzero(broken)[:1]:
+                raise ValueError(
+                    f"The {self._column_field} column {self._columns[0]!r} is {values[row]:g} at "
+                    f"row {X.index[row] if hasattr(X, 'index') else row}, but {rule}. To ignore an "
+                    "observation, make both NaN."
+                )
+        return values[:, None]
+
+    def _flaws(self, y: np.ndarray, x: Any) -> Flaws:
+        return {}
+
+    def _informative(self, y: np.ndarray, x: Any) -> np.ndarray:
+        """``y`` with NaN for values that could not have been otherwise."""
+        return y
+
+    def _for_values(self, y: np.ndarray) -> Self:
+        """The family with any setting that the data decide."""
+        return self
+
+    def _rough_signal(self, y: np.ndarray, x: Any) -> np.ndarray:
+        """What each observation alone suggests; the default priors take their scale from it."""
+        return y
+
+    def _rescaled(self, scales: Scales) -> Scales:
+        return scales
+
+    def _least_sd(self, y: np.ndarray, scales: Scales) -> float:
+        """Roughly the smallest noise of an observation, on the scale of the signal."""
+        return scales.step / 4
+
+    def _transformed(self, y: Array) -> tuple[Array, Any]:
+        """The values that are Gaussian, and the log Jacobian of each."""
+        return y, 0.0
+
+    @abstractmethod
+    def _log_density(self, y: Array, signal: Array, x: Any) -> Array:
+        """Of each observation, up to terms that depend on the data alone."""
+
+    def _known_inputs(self, y: np.ndarray, x: Any, *, future: bool) -> Any:
+        """The ``x`` of ``_moments`` and ``_draw``."""
+        return x
+
+    @abstractmethod
+    def _moments(self, signal: np.ndarray, x: Any, values: Values) -> tuple[Any, Any]:
+        """The mean and variance of ``y``."""
+
+    def _fitted(self, signal: np.ndarray, x: Any, values: Values) -> np.ndarray:
+        return self._moments(signal, x, values)[0]
+
+    @abstractmethod
+    def _draw(self, rng: np.random.Generator, signal: np.ndarray, x: Any, values: Values) -> Any:
+        """New observations."""
+
+
+class WithSd(Family):
+    """A family whose errors have the scale ``observation_sd``."""
+
+    def _default_prior(self, parameter: Parameter, size: Any, scales: Scales) -> dist.Distribution:
+        if parameter.domain is not SD:
+            return super()._default_prior(parameter, size, scales)
+        return dist.TruncatedNormal(0.0, size, low=_RESOLUTION * scales.spread)
+
+    def _log_density(self, y: Array, signal: Array, x: Any) -> Array:
+        (values, log_jacobian), sd = self._transformed(y), self._value("sd")
+        return (
+            log_jacobian - jnp.log(sd) - (1 if x is None else x) * ((values - signal) / sd) ** 2 / 2
+        )
+
+
+class Normal(WithSd):
+    """Gaussian observation errors. The parameter is ``observation_sd``.
+
+    ``weights`` names a column of ``X`` that divides the variance at each time.
+
+    With ``scales_states`` every sd of the components, ``initial`` included, is a multiple of this
+    one, and is drawn as ``level_sd_ratio`` and so on: West and Harrison's conjugate form.
+    """
+
+    sd: Any = None
+    weights: Any = field(default=None, kw_only=True, metadata=STATIC)
+    scales_states: bool = field(default=False, kw_only=True, metadata=STATIC)
+
+    _column_field = "weights"
+
+    @property
+    def _scales_states(self) -> bool:
+        return self.scales_states
+
+    def _parameters(self) -> tuple[Parameter, ...]:
+        return (Parameter("sd", SD),)
+
+    def _signal_series(self, series: tuple[Any, ...]) -> tuple[Any, ...]:
+        if series and self.scales_states:
+            raise ValueError("scales_states is for a scalar series. Drop it, or fit one column.")
+        return series
+
+    def _moments(self, signal: np.ndarray, x: Any, values: Values) -> tuple[Any, Any]:
+        return signal, values["sd"] ** 2 / (1 if x is None else x) + 0 * signal
+
+    def _draw(self, rng: np.random.Generator, signal: np.ndarray, x: Any, values: Values) -> Any:
+        errors = rng.standard_normal(signal.shape) @ values["root"].mT
+        return signal + errors / (1 if x is None else x**0.5)

@@ -1,0 +1,128 @@
+"""Errors that are mixtures of normals (Carlin, Polson and Stoffer, 1992)."""
+
+from dataclasses import field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array
+from jax.scipy.special import gammaln
+
+from jdlm.kalman.gammas import log_gammas
+from jdlm.models.families.conditional import Conditional, Gaussian, pick
+from jdlm.models.families.family import Values, WithSd
+from jdlm.models.families.non_gaussian import NonGaussian
+from jdlm.models.immutable import STATIC
+from jdlm.models.parameters import POSITIVE, REAL, SD, SHARES, Parameter
+from jdlm.models.scales import Scales
+
+
+class _Errors(WithSd, NonGaussian):
+    _is_log_concave = False
+
+    def _rescaled(self, scales: Scales) -> Scales:
+        return scales
+
+
+class StudentT(_Errors):
+    """Student-t errors with the scale ``observation_sd`` and ``df`` degrees of freedom."""
+
+    df: Any = None
+    sd: Any = None
+
+    def _parameters(self) -> tuple[Parameter, ...]:
+        return Parameter("sd", SD), Parameter("df", POSITIVE)
+
+    def _typical(self, field: str, scales: Scales, inputs: Any) -> Any:
+        return 20.0 if field == "df" else scales.step
+
+    def _default_prior(self, parameter: Parameter, size: Any, scales: Scales) -> dist.Distribution:
+        # That of Juárez and Steel (2010).
+        is_df = parameter.field == "df"
+        return dist.Gamma(2.0, 0.1) if is_df else super()._default_prior(parameter, size, scales)
+
+    def _log_density(self, y: Array, signal: Array, x: Any) -> Array:
+        df, sd = self._value("df"), self._value("sd")
+        constant = gammaln((df + 1) / 2) - gammaln(df / 2) - jnp.log(df * sd**2) / 2
+        return constant - (df + 1) / 2 * jnp.log1p(((y - signal) / sd) ** 2 / df)
+
+    def _conditional(self, key: Array, y: Array, signal: Array, x: Any) -> Conditional:
+        df, squares = self._value("df"), ((y - signal) / self._value("sd")) ** 2
+        gammas = jnp.exp(log_gammas(key, jnp.broadcast_to((df + 1) / 2, y.shape)))
+        return Conditional(Gaussian(y, (df + squares) / (2 * gammas)))
+
+    def _moments(self, signal: np.ndarray, x: Any, values: Values) -> tuple[Any, Any]:
+        """The squared scale stands for a variance that may not exist."""
+        return signal, values["sd"] ** 2 + 0 * signal
+
+    def _draw(self, rng: np.random.Generator, signal: np.ndarray, x: Any, values: Values) -> Any:
+        return signal + values["sd"] * rng.standard_t(values["df"], signal.shape)
+
+
+class NormalMixture(_Errors):
+    """Errors that are ``N(means[i], (scales[i] observation_sd)²)`` with probability ``weights[i]``.
+
+    ``weights`` is a list or a ``Dirichlet``. ``scales`` and ``means`` are lists of numbers or of
+    priors; keep one of each fixed. The draws are ``mixture_weights`` and so on.
+    """
+
+    weights: Any = (0.95, 0.05)
+    scales: Any = (1.0, 5.0)
+    means: Any = 0.0
+    sd: Any = None
+    _count: int = field(default=0, init=False, repr=False, metadata=STATIC)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.scales, list | tuple | np.ndarray) or len(self.scales) < 2:
+            raise ValueError("scales must list two or more components, such as [1, 5].")
+        vars(self)["_count"] = len(self.scales)
+        super().__post_init__()
+        if isinstance(self.weights, np.ndarray | float) and not np.isclose(np.sum(self.weights), 1):
+            raise ValueError(f"weights must add up to 1, not {np.sum(self.weights):g}.")
+
+    def _parameters(self) -> tuple[Parameter, ...]:
+        domains = {"weights": SHARES, "scales": POSITIVE, "means": REAL}
+        return Parameter("sd", SD), *(Parameter(k, v, (self._count,)) for k, v in domains.items())
+
+    def _key(self, label: str, field: str) -> str:
+        return f"{label if field == 'sd' else 'mixture'}_{field}"
+
+    def _typical(self, field: str, scales: Scales, inputs: Any) -> Any:
+        return {"weights": 1.0, "scales": 3.0}.get(field, scales.step)
+
+    def _default_prior(self, parameter: Parameter, size: Any, scales: Scales) -> dist.Distribution:
+        is_mean = parameter.field == "means"
+        return (
+            dist.Normal(0.0, size) if is_mean else super()._default_prior(parameter, size, scales)
+        )
+
+    def _components(self, y: Array, signal: Array) -> Array:
+        weights, scales, means = (
+            self._value(k)[:, None, None] for k in ("weights", "scales", "means")
+        )
+        sds = scales * self._value("sd")
+        return jnp.log(weights / sds) - (((y - signal)[None] - means) / sds) ** 2 / 2
+
+    def _log_density(self, y: Array, signal: Array, x: Any) -> Array:
+        return jax.nn.logsumexp(self._components(y, signal), axis=0)
+
+    def _conditional(self, key: Array, y: Array, signal: Array, x: Any) -> Conditional:
+        chosen = pick(jax.random.uniform(key, y.shape, y.dtype), self._components(y, signal))
+        mean, scale = (
+            jnp.sum(chosen * self._value(k)[:, None, None], 0) for k in ("means", "scales")
+        )
+        return Conditional(Gaussian(y - mean, scale**2))
+
+    def _moments(self, signal: np.ndarray, x: Any, values: Values) -> tuple[Any, Any]:
+        weights, means = values["weights"], values["means"]
+        mean = np.sum(weights * means, axis=-1)
+        squares = means**2 + (values["scales"] * values["sd"][..., None]) ** 2
+        return signal + mean, np.sum(weights * squares, axis=-1) - mean**2 + 0 * signal
+
+    def _draw(self, rng: np.random.Generator, signal: np.ndarray, x: Any, values: Values) -> Any:
+        weights = values["weights"] / values["weights"].sum(axis=-1, keepdims=True)
+        chosen = rng.multinomial(1, weights, signal.shape)
+        mean, scale = (np.sum(chosen * values[k], axis=-1) for k in ("means", "scales"))
+        return rng.normal(signal + mean, scale * values["sd"])

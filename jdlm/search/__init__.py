@@ -1,0 +1,1 @@
+"""Stochastic model specification search (Frühwirth-Schnatter and Wagner, 2010)."""

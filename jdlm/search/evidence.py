@@ -1,0 +1,52 @@
+"""The evidence of single models of a Gaussian search: the paper's section 3.4.3."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jdlm.approximate.evidence import Evidence, estimate_evidence
+from jdlm.mcmc.exploration import explore
+from jdlm.mcmc.observations import Observations
+from jdlm.models.search_plan import SearchPlan
+from jdlm.search.problem import Problem
+
+# The paper's stand-in for a flat prior on the level, in units of the observation variance.
+_LEVEL_VARIANCE = 10_000.0
+
+
+class _OneModel(NamedTuple):
+    """An sd that is left out keeps its coordinate, with a proper law, to compile once."""
+
+    problem: Problem
+    active: Any
+    spare: Any
+
+    def log_density(self, point: Array) -> Array:
+        gaussian = Observations.at(self.problem.posterior, point).plain()
+        form = self.problem.form(point, self.active, gaussian)
+        total = form.integrated(self.active)[0] + form.log_prior(point, self.active, self.spare)
+        return jnp.where(jnp.isfinite(total), total, -jnp.inf)
+
+
+def proper_problem(problem: Problem) -> Problem:
+    if problem.fraction is not None or not problem.posterior.model.family._is_gaussian:
+        raise ValueError(
+            "The evidence of a model needs a Gaussian family and a slab: a fractional prior "
+            "depends on the states. Compare models by fit.models() instead."
+        )
+    flat = np.isinf(problem.variance)
+    if np.any(flat & ~problem.is_relative):
+        raise ValueError("The evidence needs proper priors. Drop Diffuse(), or use fit.models().")
+    return problem._replace(variance=np.where(flat, _LEVEL_VARIANCE, problem.variance))
+
+
+def model_evidence(
+    problem: Problem, active: np.ndarray, plan: SearchPlan, draws: int, rng: np.random.Generator
+) -> tuple[Evidence, str | None]:
+    target = _OneModel(problem, active, (plan.centre, plan.width))
+    points = (
+        explore(target, plan, rng, False).cloud.points if len(plan.centre) else np.zeros((1, 0))
+    )
+    return estimate_evidence(target, points, draws, rng)

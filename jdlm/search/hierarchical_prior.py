@@ -1,0 +1,28 @@
+"""The paper's prior on the observation variance."""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jax import Array
+from jax.scipy.special import betaln
+
+
+class HierarchicalInverseGamma(dist.Distribution):
+    """InverseGamma(``concentration``, C) mixed over C ~ Gamma(``hyper_shape``, ``rate``)."""
+
+    support = dist.constraints.positive
+    pytree_data_fields: ClassVar = ("concentration", "hyper_shape", "rate")
+
+    def __init__(self, concentration: Any, hyper_shape: Any, rate: Any) -> None:
+        self.concentration, self.hyper_shape, self.rate = concentration, hyper_shape, rate
+        super().__init__(validate_args=False)
+
+    def log_prob(self, value: Array, intermediates: Any = None) -> Array:
+        c, g, scaled = self.concentration, self.hyper_shape, self.rate * value
+        return g * jnp.log(scaled) - (c + g) * jnp.log1p(scaled) - jnp.log(value) - betaln(c, g)
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        share = jax.random.beta(key, self.hyper_shape, self.concentration, sample_shape)
+        return share / (1 - share) / self.rate

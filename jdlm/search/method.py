@@ -1,0 +1,205 @@
+"""The method object of the search."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+
+from jdlm.kalman.checks import whole_number
+from jdlm.mcmc.diagnostics import R_HAT_LIMIT, convergence
+from jdlm.mcmc.disturbances import layout_at
+from jdlm.mcmc.driver import run_chains
+from jdlm.mcmc.exploration import spread_starts
+from jdlm.mcmc.walks import FIRST_LOG_STEP
+from jdlm.models.method import Method, Outcome, Task
+from jdlm.models.stored import Stored, storing_interval
+from jdlm.search import sweep
+from jdlm.search.priors import search_problem
+from jdlm.search.problem import Problem
+
+_USUALLY_ENUMERATED, _MOST_ENUMERATED = 8, 14
+_MOST_UNSELECTED = 1000
+_FEWEST_TO_FIT = 20
+# The search is in doubt when an inclusion probability has a larger standard error.
+_WORST_ERROR = 0.03
+
+
+class Visits(NamedTuple):
+    problem: Problem
+    # Every candidate; those of the problem's structure are selected, and the rest forced.
+    candidates: list[str]
+    # (chain, draw, indicators) and (chain, draw, sds)
+    active: np.ndarray
+    signed_sds: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Search(Method):
+    """Is each component absent, fixed or changing? (Frühwirth-Schnatter and Wagner, 2010).
+
+    Each slope, seasonal pattern, harmonic, step, regressor and learned state sd has an indicator.
+    See ``fit.inclusion()`` and ``fit.models()``; all other results average over the models.
+
+    By default what is included has a normal prior on the scale of the data. ``slab`` is the paper's
+    partially proper prior, of variance B0 times the observation variance; ``level_variance``, in
+    the same units, makes it the conjugate one. ``fraction`` is the paper's fractional prior.
+
+    ``prior`` is each indicator's probability, a dict of them, or a NumPyro ``Beta`` for a
+    beta-binomial law. ``force`` lists what stays in. ``moves`` is ``"all"`` to weigh every model in
+    each sweep, or ``"single"``; by default it depends on their number.
+    """
+
+    slab: float | None = None
+    fraction: float | None = None
+    chains: int = 4
+    draws: int = 5000
+    warmup: int = 2000
+    thin: int = 1
+    level_variance: float | None = None
+    prior: Any = 0.5
+    force: Any = ()
+    moves: str | None = None
+
+    _takes_any_family = True
+
+    def __post_init__(self) -> None:
+        for name, least in (("chains", 1), ("draws", 4), ("warmup", 0), ("thin", 1)):
+            whole_number(name, getattr(self, name), least)
+        for name, limit in (("slab", np.inf), ("fraction", 1), ("level_variance", np.inf)):
+            if (value := getattr(self, name)) is not None and not 0 < value < limit:
+                raise ValueError(f"{name} must be above 0 and below {limit:g}, not {value!r}.")
+        if self.slab is not None and self.fraction is not None:
+            raise ValueError("Give slab= or fraction=, not both: they are different priors.")
+        if self.level_variance is not None and self.slab is None:
+            raise ValueError("level_variance completes a slab. Give slab= too, or use initial=.")
+        if self.moves not in (None, "all", "single"):
+            raise ValueError(f'moves must be "all", "single" or None, not {self.moves!r}.')
+        prior = dict(self.prior) if isinstance(self.prior, Mapping) else self.prior
+        chances = prior.values() if isinstance(prior, dict) else [prior]
+        if not (
+            isinstance(prior, dist.Beta) or all(isinstance(p, float) and 0 < p < 1 for p in chances)
+        ):
+            raise ValueError(
+                "prior must be a probability strictly between 0 and 1, a dict of them, or a "
+                f"NumPyro Beta, not {prior!r}. To keep something in, use force=."
+            )
+        vars(self).update(
+            prior=prior, force=(self.force,) if isinstance(self.force, str) else tuple(self.force)
+        )
+
+    @property
+    def _shape(self) -> tuple[int, int]:
+        return self.chains, self.draws
+
+    def _enumerates(self, indicators: int) -> bool:
+        if self.moves == "all" and indicators > _MOST_ENUMERATED:
+            raise ValueError(f'{indicators} indicators make too many models. Use moves="single".')
+        return self.moves == "all" or (self.moves is None and indicators <= _USUALLY_ENUMERATED)
+
+    def _run(self, task: Task) -> Outcome:
+        return self._learn(task)
+
+    def _learn(self, task: Task) -> Outcome:
+        problem, model, candidates = search_problem(task, self)
+        task = task._replace(plan=task.replan(model))
+        spare, rng = (task.plan.centre, task.plan.width), task.rng
+        context = sweep.Context(
+            problem, spare, np.False_, np.False_, np.int32(self.warmup), np.int32(task.length - 1)
+        )
+        states = [
+            _start(problem, point)
+            for point in spread_starts(
+                task._replace(plan=task.plan._replace(scans=())), self.chains
+            )
+        ]
+        unselected = min(self.warmup // 2, _MOST_UNSELECTED)
+        # The first sweeps leave the rough start, so they alone go uncorrected.
+        for stage, sweeps in enumerate(
+            (max(unselected // 4, 5), unselected - unselected // 4, self.warmup - unselected)
+        ):
+            context = context._replace(exact=np.bool_(stage > 0), selecting=np.bool_(stage > 1))
+            if sweeps:
+                options: Any = {"warmup": 0, "draws": sweeps, "heavy_every": sweeps}
+                points = run_chains(sweep.step, states, context, rng, **options).light.point
+                context = context._replace(spare=_refitted(context.spare, points[:, sweeps // 4 :]))
+        every = storing_interval(
+            self.chains, self.draws, len(task.target.y) * len(model._state_names())
+        )
+        options = {
+            "warmup": 0,
+            "draws": self.draws,
+            "thin": self.thin,
+            "heavy_every": every,
+            "progress": task.progress,
+        }
+        trace, paths = run_chains(
+            sweep.step, states, context._replace(warmup=np.int32(0)), rng, **options
+        )
+        if not np.isfinite(trace.last_state).all():
+            raise ValueError(
+                "The search broke down: some columns of the model repeat others, or it fits y "
+                "exactly. Drop a component, or use slab= in place of fraction=."
+            )
+        visits = Visits(problem, candidates, trace.active, trace.signed_sds)
+        return Outcome(
+            trace.point,
+            f"specification search, {self._prior_name}",
+            problem=self._doubt(visits, trace.point),
+            details=visits,
+            stored=Stored(every, paths[:, :, : task.length], trace.last_state),
+            model=model,
+        )
+
+    @property
+    def _prior_name(self) -> str:
+        if self.fraction is not None:
+            return f"fractional prior {self.fraction:g}"
+        return "default slab" if self.slab is None else f"slab {self.slab:g}"
+
+    def _doubt(self, visits: Visits, points: np.ndarray) -> str | None:
+        """An sd that is mostly 0 has no usable R-hat, so the indicators are judged instead."""
+        columns = zip(visits.problem.structure.names, np.moveaxis(visits.active, 2, 0), strict=True)
+        poor = [name for name, column in columns if inclusion_error(column) > _WORST_ERROR]
+        always = [column for column in np.moveaxis(points, 2, 0) if np.isfinite(column).all()]
+        if any(convergence(column).r_hat > 2 * R_HAT_LIMIT - 1 for column in always):
+            poor.append("the parameters")
+        if not poor:
+            return None
+        return (
+            f"The search has not mixed well for {', '.join(poor[:5])}. Run longer, with "
+            f"jdlm.Search(thin={5 * self.thin})."
+        )
+
+
+def inclusion_error(indicator: np.ndarray) -> float:
+    """The Monte Carlo standard error of the mean of ``(chain, draw)``."""
+    return convergence(1.0 * indicator).mcse
+
+
+def _start(problem: Problem, point: np.ndarray) -> sweep.State:
+    posterior, structure = problem.posterior, problem.structure
+    x, y = posterior.inputs.family, posterior.y.reshape(len(posterior.y), -1)
+    rough = posterior.model.family._rough_signal(y, x and x.array)
+    terms = jax.eval_shape(lambda *given: layout_at(*given).noise_root(), posterior, point).shape[0]
+    arrays: Any = (
+        point,
+        np.ones(len(structure.names), bool),
+        np.zeros(len(structure.groups)),
+        np.zeros((len(y), terms)),
+        np.zeros(len(posterior.model._state_names())),
+        np.where(np.isnan(rough), np.nanmean(rough), rough),
+        np.full(len(point), FIRST_LOG_STEP),
+        np.int32(0),
+    )
+    return sweep.State(*arrays)
+
+
+def _refitted(spare: Any, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    means, sds = map(np.array, spare)
+    for index, column in enumerate(np.moveaxis(points, 2, 0)):
+        if len(np.unique(seen := column[np.isfinite(column)])) >= _FEWEST_TO_FIT:
+            means[index], sds[index] = seen.mean(), seen.std()
+    return means, sds

@@ -1,0 +1,218 @@
+"""The search's priors, written into a model, and the problem that they make."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import numpyro.distributions as dist
+
+from jdlm.models.assemble import Inputs
+from jdlm.models.defaults import in_float64, typical_size
+from jdlm.models.describe import describe
+from jdlm.models.families.family import WithSd
+from jdlm.models.initial import Diffuse
+from jdlm.models.method import Task
+from jdlm.models.model import Model
+from jdlm.models.parameters import SD, Variance, is_matrix
+from jdlm.models.posterior import Posterior
+from jdlm.models.regressors import Regression, Step
+from jdlm.models.scales import INITIAL_WIDTH
+from jdlm.search.hierarchical_prior import HierarchicalInverseGamma
+from jdlm.search.problem import ModelPrior, Problem, Structure
+
+# The paper's c0 and g0, and the share of a variance of the data that it expects the errors to have.
+_SHAPE, _HYPER_SHAPE, _SHARE = 2.5, 5.0, 0.75
+
+
+class Column(NamedTuple):
+    # Its indicator, or None if it is always in.
+    name: str | None
+    mean: Any
+    variance: Any
+    is_relative: Any
+    is_level: bool = False
+
+
+def _require_searchable(model: Model) -> None:
+    values = [getattr(c, p.field) for c in model.components for p in c._parameters()]
+    entries = [
+        entry for value in values for entry in (value if isinstance(value, tuple) else [value])
+    ]
+    found = {
+        "a vector of Gaussian series": model._series and model.family._is_gaussian,
+        "an autoregression on lags": model._lags,
+        "a covariance matrix": any(map(is_matrix, entries)),
+        "scales_states, since a slab is relative already": model.family._scales_states,
+        "a MultivariateNormal initial": any(
+            isinstance(c.initial, dist.MultivariateNormal) for c in model.components
+        ),
+    }
+    for feature in filter(found.get, found):
+        raise ValueError(f"Search does not take {feature}. Drop it, or use method=jdlm.MCMC().")
+
+
+def _with_sd_priors(task: Task, method: Any) -> tuple[Model, list[Column]]:
+    """The model with a prior for each unknown, and the columns of its state sds."""
+    given, filled, priors, columns = task.given, task.target.model, [], []
+    paper = method.slab is not None or method.fraction is not None
+    for unknown, default in zip(given._unknowns(), filled._unknowns(), strict=True):
+        prior = default.prior
+        if (
+            unknown.parameter.domain is SD
+            and unknown.owner == 0
+            and unknown.prior is None
+            and paper
+        ):
+            x, y = task.target.inputs.family, task.target.y[:, None]
+            variance = np.nanvar(filled.family._rough_signal(y, x), ddof=1)
+            rate = _HYPER_SHAPE / (_SHARE * variance * (_SHAPE - 1))
+            prior = Variance(HierarchicalInverseGamma(_SHAPE, _HYPER_SHAPE, rate))
+        elif unknown.parameter.domain is SD and unknown.owner > 0:
+            if unknown.prior is None:
+                inputs = tuple(x and x.array[: task.length] for x in task.target.inputs.components)
+                size = typical_size(filled, unknown, task.scales, inputs)
+                prior = dist.HalfNormal(size if method.slab is None else method.slab**0.5)
+            elif type(prior) is not dist.HalfNormal or method.fraction is not None:
+                raise ValueError(
+                    f"Search cannot use the prior {describe(prior)} of {unknown.names[0]}. Leave "
+                    "it out or, except under fraction=, give a HalfNormal as its slab."
+                )
+            names = unknown.names if unknown.series else unknown.element_names
+            scales, relative = (
+                np.broadcast_to(prior.scale, unknown.length),
+                unknown.prior is None and paper,
+            )
+            columns += [
+                Column(names[i % len(names)], 0.0, scale**2, relative)
+                for i, scale in enumerate(scales)
+            ]
+        elif unknown.owner > 0 and method.fraction is not None:
+            raise ValueError(
+                f"Search(fraction=) needs a value for {unknown.names[0]}. Fix it, or use slab=."
+            )
+        priors.append(prior)
+    return given._filled(priors), columns
+
+
+def _initial_columns(task: Task, method: Any, index: int, is_first_level: bool) -> list[Column]:
+    """A column for each state of one component, series by series."""
+    label, given, _ = task.given._placed()[index]
+    initial, shape = task.target.model.components[index].initial, (given._size, given._copies)
+    if initial is None:
+        return []
+    names, relative = given._selectable(label), np.zeros(shape, bool)
+    if isinstance(initial, Diffuse):
+        names, mean, variance = [None] * len(names), np.zeros(shape), np.full(shape, np.inf)
+    else:
+        mean, sd = (
+            np.broadcast_to(np.reshape(x, (-1, 1)) if np.ndim(x) < 2 else x, shape)
+            for x in (initial.loc, initial.scale)
+        )
+        variance = sd**2
+    if (
+        given.initial is not None
+        and method.fraction is not None
+        and not isinstance(initial, Diffuse)
+    ):
+        raise ValueError(f"Search(fraction=) sets its own priors. Drop the initial= of {label}.")
+    if given.initial is None and method.slab is None:
+        # A fit's wide default would tilt every Bayes factor towards the smaller model.
+        variance = variance / np.array(
+            [[1 if name is None else INITIAL_WIDTH**2] for name in names]
+        )
+    elif given.initial is None:
+        mean, variance, relative = np.zeros(shape), np.full(shape, float(method.slab)), ~relative
+        if is_first_level:
+            variance[0] = method.level_variance or np.inf
+    return [
+        Column(names[i], mean[i, j], variance[i, j], relative[i, j], is_first_level and i == 0)
+        for i, j in np.ndindex(shape)
+    ]
+
+
+def _with_initial(component: Any, columns: list[Column]) -> Any:
+    if not columns or isinstance(component.initial, Diffuse):
+        return component
+    shape = (component._size, component._copies)[: 1 + bool(component._series)]
+    mean, variance = (np.reshape(values, shape) for values in list(zip(*columns, strict=True))[1:3])
+    return component._replace(initial=dist.Normal(mean, variance**0.5, validate_args=False))
+
+
+def _model_prior(prior: Any, names: list[str]) -> ModelPrior:
+    if isinstance(prior, dist.Beta):
+        return ModelPrior(None, np.array([prior.concentration1, prior.concentration0], float))
+    chances = np.array(
+        [prior.get(name, 0.5) if isinstance(prior, dict) else prior for name in names], float
+    )
+    return ModelPrior(np.log(chances / (1 - chances)), None)
+
+
+def search_problem(task: Task, method: Any) -> tuple[Problem, Model, list[str]]:
+    """The problem, the model with its priors, and every candidate, the forced ones included."""
+    _require_searchable(task.given)
+    model, sd_columns = _with_sd_priors(task, method)
+    components, posterior = model.components, task.target
+    level = next((i for i, c in enumerate(components) if c._is_level), None)
+    each = [_initial_columns(task, method, i, i == level) for i in range(len(components))]
+    model = in_float64(model._replace(components=tuple(map(_with_initial, components, each))))
+    # Static regressors need no place in the filter; one component stays, so that there is one.
+    static = [
+        i
+        for i, c in enumerate(components)
+        if isinstance(c, Regression | Step) and not c._equations(None).noise
+    ]
+    static = static[len(static) == len(components) :]
+    filtered = [i for i in range(len(components)) if i not in static]
+    columns = [column for i in filtered + static for column in each[i]] + sd_columns
+
+    candidates = list(
+        dict.fromkeys(c.name for c in [*(c for own in each for c in own), *sd_columns] if c.name)
+    )
+    if strangers := [
+        n
+        for n in [*method.force, *(method.prior if isinstance(method.prior, dict) else ())]
+        if n not in candidates
+    ]:
+        raise ValueError(f"Search has no indicator {strangers[0]!r}. Choose among {candidates}.")
+    names = [name for name in candidates if name not in method.force]
+    if not candidates:
+        raise ValueError("This model has nothing to select. Add components, or use jdlm.MCMC().")
+    firsts, inputs = model._first_states(), posterior.inputs.components
+    states = [state for i in filtered + static for state in range(firsts[i], firsts[i + 1])]
+    has_column = [bool(each[i]) for i in filtered for _ in range(firsts[i], firsts[i + 1])]
+    pairs = Posterior(model, posterior.inputs, None).split(np.arange(posterior.dimension))
+    structure = Structure(
+        tuple(names),
+        tuple(names.index(c.name) if c.name in names else len(names) for c in columns),
+        tuple(np.flatnonzero(has_column).tolist()),
+        tuple(int(i) for u, own in pairs if u.owner and u.parameter.domain is SD for i in own),
+        tuple(np.argsort(states).tolist()),
+        method._enumerates(len(names)),
+    )
+    own_inputs = Inputs(tuple(inputs[i] for i in filtered), posterior.inputs.family)
+    inner = Posterior(
+        model._replace(components=tuple(model.components[i] for i in filtered)),
+        own_inputs,
+        posterior.y,
+    )
+    x = np.concatenate(
+        [np.zeros((len(posterior.y), 0)), *(inputs[i].array for i in static)], axis=1
+    )
+    _, mean, variance, relative, is_level = map(np.array, zip(*columns, strict=True))
+    # A level that is one series' alone can carry the mean of the data.
+    location = np.float64(task.scales.location if is_level.sum() == 1 else 0)
+    return (
+        Problem(
+            structure,
+            inner,
+            np.kron(x[:, None], np.eye(len(model._series) or 1)),
+            mean - location * is_level,
+            variance,
+            relative & isinstance(model.family, WithSd),
+            location,
+            location * is_level,
+            None if method.fraction is None else np.float64(method.fraction),
+            _model_prior(method.prior, names),
+        ),
+        model,
+        candidates,
+    )

@@ -1,0 +1,293 @@
+"""One sweep of the search.
+
+The paper's steps draw the standardised states, and then the indicators and coefficients given
+them. That hardly moves a large sd, so under a proper slab the sweep first makes a few Metropolis
+moves with the states integrated out. For a family that needs it, each block is corrected.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import ndtr
+
+from jdlm.kalman.linalg import matmul, product
+from jdlm.kalman.responses import responses
+from jdlm.kalman.sampling import draw_states
+from jdlm.kalman.varying import map_time, unwrap
+from jdlm.mcmc.disturbances import Squares
+from jdlm.mcmc.driver import Record
+from jdlm.mcmc.observations import Observations, shape_coordinates, signal_of, walk_shapes
+from jdlm.mcmc.variances import log_uniform, update_variances
+from jdlm.models.families.conditional import Gaussian
+from jdlm.models.parameters import SD
+from jdlm.search.problem import Form, Problem
+from jdlm.search.regression import Normals, Solved, all_models, single_moves, solve
+
+_COLLAPSED_MOVES = 2
+# The chances that a collapsed move flips an sd's indicator, flips a second one, and takes a step.
+_FLIP, _SECOND_FLIP, _STEP = 0.7, 0.5, 0.6
+
+
+class Context(NamedTuple):
+    problem: Problem
+    # The mean and sd of each coordinate of a point, while it is in the model.
+    spare: Any
+    selecting: Any
+    exact: Any
+    warmup: Any
+    last: Any
+
+
+class State(NamedTuple):
+    point: Array
+    active: Array
+    coefficients: Array
+    # The standardised noise (T, terms) and stationary start (n,).
+    normals: Array
+    start_normals: Array
+    signal: Array
+    log_steps: Array
+    sweeps: Array
+
+
+class Trace(NamedTuple):
+    point: Any
+    active: Any
+    signed_sds: Any
+    last_state: Any
+
+
+def _one_of(candidates: np.ndarray, count: int, uniform: Array) -> Array:
+    """A mask of ``count`` places that is true at one of the candidates, if there are any."""
+    if not len(candidates):
+        return jnp.zeros(count, bool)
+    return jnp.arange(count) == jnp.asarray(candidates)[(uniform * len(candidates)).astype(int)]
+
+
+def _collapsed(key: Array, state: State, context: Context, gaussian: Gaussian) -> tuple[Any, ...]:
+    """The new point and indicators, and the coefficients before the sds."""
+    problem, structure = context.problem, context.problem.structure
+    d, count, posterior = len(state.point), len(structure.names), problem.posterior
+    stepping = np.setdiff1d(
+        np.arange(d), () if posterior.model.family._is_gaussian else shape_coordinates(posterior)
+    )
+    variances = np.flatnonzero(structure.is_variance)
+    filtered = np.setdiff1d(
+        np.union1d(structure.groups[: len(structure.initial)], variances), count
+    )
+    normals = jax.random.normal(key, (10 * (_COLLAPSED_MOVES + 1) + d + structure.linear,))
+    for_moves, for_spare, for_draw = jnp.split(
+        normals, [len(normals) - d - structure.linear, len(normals) - structure.linear]
+    )
+
+    def move(carry: Any, row: Any) -> tuple[Any, None]:
+        (point, active, here, _), (moving, z) = carry, row
+        u = jnp.minimum(ndtr(z), 1 - 1e-12)
+        flips = _one_of(variances, count, u[2]) ^ (
+            _one_of(filtered, count, u[3]) & (u[4] < _SECOND_FLIP)
+        )
+        other = active ^ (flips & moving & context.selecting & (u[5] < _FLIP))
+        steps = _one_of(stepping, d, u[6]) & moving & ((u[7] < _STEP) | (other == active).all())
+        new = point + jnp.where(steps, 1.5 * context.spare[1] * jnp.exp(0.7 * z[8] - 0.3) * z[9], 0)
+        form = problem.form(new, other, gaussian)
+        likelihood, solved = form.integrated(other)
+        there = (
+            likelihood + form.log_prior(new, other, context.spare) + problem.log_model_prior(other)
+        )
+        accept = (log_uniform(z) < there - here) | ~moving
+        return jax.tree.map(
+            lambda *pair: jnp.where(accept, *pair), (new, other, there, solved.matrix), carry
+        ), None
+
+    idle = jnp.isinf(problem.shown(jnp.zeros(d), state.active))
+    point = jnp.where(idle, context.spare[0] + context.spare[1] * for_spare, state.point)
+    # The first move goes nowhere, and finds the current density.
+    rows = jnp.arange(_COLLAPSED_MOVES + 1) > 0, for_moves.reshape(-1, 10)
+    start = point, state.active, jnp.array(-jnp.inf), jnp.zeros((structure.linear + 1,) * 2)
+    point, active, _, matrix = jax.lax.scan(move, start, rows)[0]
+    return (
+        point,
+        active,
+        Solved(matrix, 0).draw(structure.included(active)[: structure.linear], for_draw),
+    )
+
+
+def _with_new_states(key: Array, state: State, form: Form, linear: Array) -> State:
+    system, y = form.given(linear)
+    root = map_time(
+        lambda mixing: mixing * product(form.of_noise, form.sds)[None], form.layout.mixing
+    )
+    drawn = draw_states(
+        key, system, y, root, form.start_roots * product(form.of_start, form.sds)[None]
+    )
+    static = matmul(form.problem.static, linear[len(form.problem.structure.initial) :])
+    return state._replace(
+        coefficients=jnp.concatenate([linear, form.sds[:-1]]),
+        normals=drawn.normals,
+        start_normals=drawn.start_normals,
+        signal=signal_of(system, drawn.path) + static + form.problem.location,
+    )
+
+
+def _columns(form: Form, state: State) -> tuple[Array, Array]:
+    """The states of the filtered columns, and the signals ``(T, q, P + 1)`` of them all."""
+    basis, count = form.start_basis, len(form.problem.structure.initial)
+    start = jnp.concatenate(
+        [basis, form.of_start * product(form.start_roots, state.start_normals)[:, None]], axis=1
+    )
+    members = jnp.pad(form.of_noise, [(0, 0), (count, 0)])
+    states, signals = responses(form.system, start, form.layout.mixing, state.normals, members)
+    return states, jnp.concatenate(
+        [signals[..., :count], form.problem.static, signals[..., count:]], axis=2
+    )
+
+
+def _regress(
+    key: Array, form: Form, signals: Array, state: State, context: Context
+) -> tuple[Array, Array, Array]:
+    """New indicators and coefficients, and their least-squares estimate or posterior mean."""
+    problem, structure, count = form.problem, form.problem.structure, len(state.active)
+    seen = ~jnp.isnan(form.y)
+    y, weights = (
+        jnp.where(seen, form.y - signals[..., -1], 0),
+        jnp.where(seen, 1 / unwrap(form.system.V), 0),
+    )
+    normals = Normals.of(signals[..., :-1].reshape(y.size, -1), y.ravel(), weights.ravel())
+    if problem.fraction is None:
+        normals = normals.with_prior(problem.mean, problem.precision(form.data))
+    else:
+        normals = normals.fractional(problem.fraction)
+    draws = jax.random.normal(key, (len(structure.groups) + count + 1,))
+    for_coefficients, uniforms = (
+        draws[: len(structure.groups)],
+        ndtr(draws[len(structure.groups) :]),
+    )
+    if structure.enumerates:
+        models, log_marginals = all_models(normals, structure.groups, count)
+        weights = jnp.cumsum(jax.nn.softmax(log_marginals + problem.log_model_prior(models)))
+        active = jnp.asarray(models)[jnp.minimum(jnp.sum(weights < uniforms[0]), len(models) - 1)]
+    else:
+        logistics = jax.scipy.special.logit(uniforms)
+        active = single_moves(
+            normals, structure.groups, state.active, problem.log_model_prior, logistics
+        )
+    active = jnp.where(context.selecting, active, state.active)
+    solved = solve(normals, included := structure.included(active))
+    return (
+        active,
+        solved.draw(included, for_coefficients),
+        jnp.where(included, solved.matrix[:-1, -1], 0),
+    )
+
+
+def _draw_sd(key: Array, form: Form, state: State, best_signal: Array) -> Array:
+    """The observation sd given all else, prior of the coefficients included."""
+    problem, pairs = form.problem, form.problem.posterior.split(state.point)
+    if not pairs or pairs[0][0].owner or pairs[0][0].parameter.domain is not SD:
+        return state.point
+    seen, included = ~jnp.isnan(form.y), problem.structure.included(state.active)
+
+    def squares(signal: Array) -> Array:
+        errors = jnp.where(seen, form.y + problem.location - signal, 0)
+        return jnp.sum(errors**2 / unwrap(form.system.V)) * form.data.sd**2
+
+    if problem.fraction is None:
+        counted = included & problem.is_relative & jnp.isfinite(problem.variance)
+        count = seen.sum() + counted.sum()
+        scatter = jnp.where(
+            counted, (state.coefficients - problem.mean) ** 2 / problem.variance, 0
+        ).sum()
+    else:
+        count, scatter = (
+            (1 - problem.fraction) * seen.sum() + included.sum(),
+            -problem.fraction * squares(best_signal),
+        )
+    block = *pairs[0], Squares(count[None], (scatter + squares(state.signal))[None])
+    return state.point.at[:1].set(update_variances(key, [block])[0])
+
+
+def step(key: Array, state: State, context: Context) -> tuple[State, Record]:
+    problem, structure, keys = context.problem, context.problem.structure, jax.random.split(key, 7)
+    posterior, linear, count = problem.posterior, structure.linear, len(structure.initial)
+    adapting = state.sweeps, context.warmup
+    point, log_steps = walk_shapes(
+        keys[0], posterior, state.point, state.signal, state.log_steps, adapting
+    )
+    state, data = (
+        state._replace(point=point, log_steps=log_steps),
+        Observations.at(posterior, point),
+    )
+    conditional, draws = (
+        data.conditional(keys[1], state.signal),
+        jax.random.normal(keys[2], (4 + len(structure.sds),)),
+    )
+
+    def corrected(old: State, new: State, normals: Array) -> State:
+        if conditional.log_error is None:
+            return new
+        accept = (
+            log_uniform(normals) < data.gain(conditional, old.signal, new.signal)
+        ) | ~context.exact
+        return jax.tree.map(lambda *pair: jnp.where(accept, *pair), new, old)
+
+    active, given = state.active, state.coefficients[:linear]
+    if problem.fraction is None:
+        point, active, given = _collapsed(keys[3], state, context, conditional.gaussian)
+    form = problem.form(point, active, conditional.gaussian)
+    state = corrected(
+        state,
+        _with_new_states(keys[4], state._replace(point=point, active=active), form, given),
+        draws,
+    )
+
+    form = problem.form(state.point, state.active, conditional.gaussian)
+    states, signals = _columns(form, state)
+    active, coefficients, best = _regress(keys[5], form, signals, state, context)
+    signal, best_signal = (
+        matmul(signals, jnp.append(c, 1)) + problem.location for c in (coefficients, best)
+    )
+    sds = jnp.where(
+        structure.included(active)[linear:],
+        jnp.log(abs(coefficients[linear:])),
+        state.point[structure.sds],
+    )
+    new = state._replace(
+        point=state.point.at[structure.sds].set(sds),
+        active=active,
+        coefficients=coefficients,
+        signal=signal,
+    )
+    state = corrected(state, new, draws[2:])
+    point = _draw_sd(keys[6], form, state, best_signal)
+
+    whole = jnp.append(state.coefficients + problem.shift, 1)
+    filtered = matmul(states, jnp.concatenate([whole[:count], whole[linear:]]))
+    static = jnp.broadcast_to(whole[None, count:linear], (len(filtered), linear - count))
+    path = jnp.concatenate([filtered, static], axis=1)[:, np.array(structure.state_order)]
+    state = _sign_switched(
+        state._replace(point=point, sweeps=state.sweeps + 1), form, draws[4:] > 0
+    )
+    trace = Trace(
+        problem.shown(point, state.active),
+        state.active,
+        state.coefficients[linear:],
+        path[context.last],
+    )
+    return state, Record(trace, path)
+
+
+def _sign_switched(state: State, form: Form, switched: Array) -> State:
+    """Negate some sds with their standardised noise, which leaves the states as they are."""
+
+    def signs(members: Array) -> Array:
+        return 1 - 2 * product(members[:, :-1], 1.0 * switched)
+
+    own = jnp.pad(switched, (form.problem.structure.linear, 0))
+    return state._replace(
+        coefficients=jnp.where(own, -state.coefficients, state.coefficients),
+        normals=state.normals * signs(form.of_noise)[None],
+        start_normals=state.start_normals * signs(form.of_start),
+    )

@@ -1,0 +1,92 @@
+"""The tables of Frühwirth-Schnatter and Wagner (2010). Run with `-s` to see the figures."""
+
+import numpy as np
+import pytest
+
+import jdlm
+from jdlm import Model, Poisson, Search, Seasonal, Trend
+from jdlm.search.method import inclusion_error
+
+pytestmark = pytest.mark.slow
+NAMES = ["slope", "seasonal", "level_sd", "slope_sd", "seasonal_sd"]
+
+
+def coal(reference, **options):
+    y = np.log(reference("uk_coal").set_index("date")["coal"][:92])
+    return jdlm.fit(Trend() + Seasonal(4), y, method=Search(**{"draws": 25_000} | options))
+
+
+@pytest.mark.parametrize(
+    ("slab", "exact"),
+    [(1, [0.306, 1, 0.386, 0.734, 0.231]), (100, [0.068, 1, 0.219, 0.801, 0.010])],
+)
+def test_coal_inclusion_and_table_3(slab, exact, reference):
+    fit = coal(reference, slab=slab)
+    published = reference("uk_coal_evidence").query("B0 == @slab").sort_values("model")
+    ours = fit.model_evidence().sort_values(NAMES)
+    gaps = [
+        abs(ours["log_evidence"].to_numpy() - published[f"logml_{k}"]).max()
+        for k in ("published", "quadrature")
+    ]
+    print(slab, fit.inclusion().round(3).tolist(), "largest gaps in log evidence", gaps)
+    np.testing.assert_allclose(fit.inclusion()[NAMES], exact, atol=0.02)
+    assert gaps[0] < 0.04
+
+
+def worst_z(fit, published):
+    """The paper's error is that of 100,000 sweeps of a chain that mixes as its plain sweeps do."""
+    active = fit._outcome.details.active
+    errors = np.array([inclusion_error(column) for column in np.moveaxis(active, 2, 0)])
+    sweeps = active[..., 0].size * fit._learned.method.thin
+    print(fit.sampler, fit.inclusion().round(4).tolist(), "errors", errors.round(4))
+    return np.max(
+        abs(fit.inclusion() - published) / np.hypot(errors * (1 + sweeps / 1e5) ** 0.5, 1e-3)
+    )
+
+
+@pytest.mark.parametrize(
+    ("fraction", "published"),
+    [
+        (1e-3, [0.1827, 1, 0.2154, 0.9210, 0.0677]),
+        (1e-4, [0.0630, 1, 0.0736, 0.9728, 0.0216]),
+        (1e-5, [0.0219, 1, 0.0600, 0.9576, 0.0069]),
+    ],
+)
+def test_coal_under_fractional_priors(fraction, published, reference):
+    fit = coal(reference, fraction=fraction, thin=8)
+    print(fit.models().head(3))
+    assert fit.models().loc[0, NAMES].tolist() == [False, True, False, True, False]
+    assert worst_z(fit, published) < 4
+
+
+@pytest.mark.parametrize(
+    ("prior", "published"),
+    [
+        ({"slab": 1}, [0.0377, 1, 0.0118]),
+        ({"slab": 10}, [0.0068, 1, 0.0011]),
+        ({"slab": 100}, [0.0040, 1, 0.0009]),
+        ({"fraction": 1e-3}, [0.2507, 1, 0.2400]),
+        ({"fraction": 1e-4}, [0.0818, 1, 0.0863]),
+        ({"fraction": 1e-5}, [0.0339, 1, 0.0349]),
+    ],
+    ids=str,
+)
+def test_purse_snatchings(prior, published, reference):
+    y = reference("purse_snatchings")["count"]
+    fit = jdlm.fit(Model(Trend(), Poisson()), y, method=Search(draws=25_000, thin=2, **prior))
+    z = worst_z(fit, published)
+    assert fit.models().iloc[0, :3].tolist() == [False, True, False]
+    # A slab's collapsed moves make our error far smaller than the paper's, which is up to 0.02.
+    assert z < 4 if "fraction" in prior else abs(fit.inclusion() - published).max() < 0.02
+
+
+def test_linz_selects_a_fixed_seasonal_and_the_law(reference):
+    data = reference("linz_pedestrians_1987_2002").set_index("date")
+    model = Model(
+        Trend() + Seasonal(12) + jdlm.Step("1994-10", name="law"), Poisson("children_exposure")
+    )
+    fit = jdlm.fit(model, data["children_accidents"], X=data, method=Search(slab=1))
+    law = fit.draws["law"][fit.draws["law"] != 0]
+    print(fit.inclusion(), f"law {law.mean():.3f}, sd {law.std():.3f}")
+    assert fit.inclusion().index[fit.inclusion() > 0.5].tolist() == ["seasonal", "law"]
+    assert abs(law.mean() + 0.367) < 0.2 * 0.108
