@@ -1,4 +1,4 @@
-"""``python -m benchmarks [kernels] [fit] [hierarchies] [methods]``: print each figure."""
+"""``python -m benchmarks [SUITE ...]``: print each figure and its target."""
 
 import platform
 import sys
@@ -6,7 +6,7 @@ from importlib.metadata import version
 
 import jax
 
-from benchmarks import fit, hierarchies, kernels, methods
+from benchmarks import families, fit, hierarchies, kernels, methods
 from benchmarks.report import Row
 
 SUITES = {
@@ -14,6 +14,7 @@ SUITES = {
     "fit": fit.measure,
     "hierarchies": hierarchies.measure,
     "methods": methods.measure,
+    "families": families.measure,
 }
 
 

@@ -29,6 +29,8 @@ _NODES, _WEIGHTS = np.array([-(3**0.5), 0, 3**0.5]), np.array([1, 4, 1]) / 6
 # A standard normal over this makes a move a walk, one time in five.
 _WALK_ABOVE = 0.84
 _USUAL_INFORMATION = 0.25
+# A nearly straight log-likelihood would otherwise promise a huge gain to a huge variance.
+_FARTHEST_PEAK = 10.0
 
 
 class Anchor(NamedTuple):
@@ -42,13 +44,14 @@ class Anchor(NamedTuple):
         if not data.family._is_log_concave:
             return data.plain()
         each = jax.vmap(lambda z: derivatives(data.log_density, self.mean + z * self.sd))(_NODES)
-        return working(self.mean, *((_WEIGHTS[:, None, None] * part).sum(axis=0) for part in each))
+        slope, curvature = ((_WEIGHTS[:, None, None] * part).sum(axis=0) for part in each)
+        return working(self.mean, slope, jnp.maximum(curvature, abs(slope) / _FARTHEST_PEAK))
 
     def log_error(self, data: Observations, gaussian: Gaussian, signal: Array) -> Array:
         def error(at: Array) -> Array:
             return data.total(data.log_density(at)) - data.total(gaussian.log_kernel(at))
 
-        return error(signal) - error(self.mean)
+        return error(signal) - (error(self.mean) if data.family._parameters() else 0)
 
 
 class Context(NamedTuple):
@@ -65,6 +68,8 @@ class Context(NamedTuple):
     warmup: Any
     # The row of the last time of the series.
     last: Any
+    # The anchor's working observations, where no parameter changes them.
+    fixed: Gaussian | None = None
 
 
 class State(NamedTuple):
@@ -73,6 +78,8 @@ class State(NamedTuple):
     signal: Array
     log_steps: Array
     sweeps: Array
+    # The marginal log density under the fixed working observations; NaN if it is not known.
+    log_marginal: Any = np.float64(np.nan)
 
 
 def moving_coordinates(posterior: Posterior) -> np.ndarray:
@@ -118,8 +125,11 @@ class Marginal(NamedTuple):
         return jnp.where(jnp.isfinite(total), total, -jnp.inf)
 
 
-def _move(key: Array, target: Marginal, context: Context) -> Array:
-    """Jumps and walks in random order, so that the whole is reversible."""
+def _move(key: Array, target: Marginal, context: Context, known: Array) -> tuple[Array, Array]:
+    """Jumps and walks in random order, so that the whole is reversible.
+
+    ``known`` is the log density at the start, or NaN. The result is the end and its log density.
+    """
     moving, (warp, mixture) = moving_coordinates(target.posterior), context.proposal
     # Latent variables that depend on a shape hold it still.
     held = target.is_local & np.isin(moving, shape_coordinates(target.posterior))
@@ -138,10 +148,9 @@ def _move(key: Array, target: Marginal, context: Context) -> Array:
         )
         return jnp.where(accept, there, here), jnp.where(accept, log_there, log_here)
 
-    # The first move goes nowhere, and finds the current density.
-    return jax.lax.fori_loop(
-        0, context.moves + 1, move, (target.point[moving], jnp.array(-jnp.inf))
-    )[0]
+    # Move 0 goes nowhere, and finds the current density.
+    start = target.point[moving], jnp.where(jnp.isnan(known), -jnp.inf, known)
+    return jax.lax.fori_loop(jnp.where(jnp.isnan(known), 0, 1), context.moves + 1, move, start)
 
 
 @dataclass(frozen=True)
@@ -157,23 +166,35 @@ class BlockSweep:
 
     def __call__(self, key: Array, state: State, context: Context) -> tuple[State, Record]:
         posterior, anchor, keys = context.posterior, context.anchor, jax.random.split(key, 5)
-        adapting = state.sweeps, context.warmup
-        old, log_steps = walk_shapes(
-            keys[0], posterior, state.point, state.signal, state.log_steps, adapting
-        )
-        before = Observations.at(posterior, old)
         is_local = (context.local_every > 0) & (
             state.sweeps % jnp.maximum(context.local_every, 1) == 0
         )
+        old, log_steps = jax.lax.cond(
+            is_local,
+            lambda: walk_shapes(
+                keys[0],
+                posterior,
+                state.point,
+                state.signal,
+                state.log_steps,
+                (state.sweeps, context.warmup),
+            ),
+            lambda: (state.point, state.log_steps),
+        )
+        before = Observations.at(posterior, old)
         first = jax.lax.cond(
             is_local,
             lambda: self._local(keys[1], before, state.signal).gaussian,
-            lambda: anchor.working(before),
+            lambda: context.fixed or anchor.working(before),
         )
-        target = Marginal(posterior, anchor, old, first, is_local)
-        point, data, gaussian = target.at(
-            old[:0] if context.proposal is None else _move(keys[2], target, context)
+        target, known = (
+            Marginal(posterior, anchor, old, first, is_local),
+            jnp.where(is_local, jnp.nan, state.log_marginal),
         )
+        moved, log_marginal = (
+            (old[:0], known) if context.proposal is None else _move(keys[2], target, context, known)
+        )
+        point, data, gaussian = target.at(moved)
         system, y, _ = data.in_system(system_of(posterior.dlm(point)), gaussian)
         path = draw_states(keys[3], system, y).path
         signal = signal_of(system, path)
@@ -188,9 +209,10 @@ class BlockSweep:
         accept = (-jax.random.exponential(keys[4]) < gain) | ~context.exact
         accept &= jnp.isfinite(signal).all()
         pairs = (point, old), (path, state.path), (signal, state.signal)
-        point, path, signal = (jnp.where(accept, *pair) for pair in pairs)
+        point, path, signal = (jnp.where(accept, new, kept) for new, kept in pairs)
         light = Trace(point, path[context.last], signal[context.last], accept & ~is_local)
-        return State(point, path, signal, log_steps, state.sweeps + 1), Record(
+        known = jnp.where(is_local, jnp.nan, jnp.where(accept, log_marginal, known))
+        return State(point, path, signal, log_steps, state.sweeps + 1, known), Record(
             light, (path, signal)
         )
 

@@ -62,10 +62,11 @@ def _advance(step: Step, bits: Array, slots: Array, state: Any, context: Any, co
     return jax.lax.fori_loop(0, count, body, (state, start))
 
 
-def compile_step(step: Step, state: Any, context: Any) -> None:
-    """Do ahead the compilation that ``run_chains`` needs for arguments of these shapes."""
+def compile_step(step: Step, state: Any, context: Any) -> Record:
+    """Compile for such arguments, so that each thread need not. Gives a record's shapes."""
     bits, slots = np.zeros((_LONGEST_STRETCH, 2), np.uint32), np.zeros(_LONGEST_STRETCH, np.int32)
-    _advance(step, bits, slots, *jax.device_put((state, context)), 0)
+    buffers = _advance(step, bits, slots, *jax.device_put((state, context)), 0)[1]
+    return Record(*jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), buffers))
 
 
 def run_chains(
@@ -92,36 +93,40 @@ def run_chains(
     total, every = (warmup + draws) * thin, heavy_every or 1
     streams, context = rng.spawn(len(states)), jax.device_put(context)
     states[:] = jax.device_put(states)
+    light, heavy = compile_step(step, states[0], context)
+    records = Record(
+        _room(light, len(states), draws), _room(heavy, len(states), -(-draws // every))
+    )
 
-    def advance(done: int, count: int, chain: int) -> Any:
-        bits, slots = (
-            np.zeros((_LONGEST_STRETCH, 2), np.uint32),
-            np.zeros(_LONGEST_STRETCH, np.int32),
-        )
+    def advance(done: int, count: int, chain: int) -> None:
+        bits = np.zeros((_LONGEST_STRETCH, 2), np.uint32)
+        slots = np.zeros(_LONGEST_STRETCH, np.int32)
         taken = done + 1 + np.arange(count)
-        wanted = (taken % thin == 0) & (taken > warmup * thin)
-        stored = wanted & ((taken // thin - warmup - 1) % every == 0)
+        draw = taken // thin - warmup - 1
+        wanted = (taken % thin == 0) & (draw >= 0)
+        stored = wanted & (draw % every == 0)
         # Row 0 takes the heavy records that are not wanted.
         bits[:count], slots[:count] = key_bits(streams[chain], count), np.cumsum(stored) * stored
-        states[chain], (light, heavy) = _advance(step, bits, slots, states[chain], context, count)
-        light = jax.tree.map(lambda x: np.asarray(x)[:count][wanted], light)
-        heavy_part = jax.tree.map(lambda x: np.asarray(x)[1 : 1 + stored.sum()], heavy)
-        return Record(light, heavy_part), _heavy_rows(
-            jax.tree.map(lambda x: np.asarray(x)[0], heavy)
-        )
+        states[chain], found = _advance(step, bits, slots, states[chain], context, count)
+        sources: Any = np.flatnonzero(wanted), slice(1, 1 + stored.sum())
+        for kept, new, rows, source in zip(
+            records, found, (draw[wanted], draw[stored] // every), sources, strict=True
+        ):
+            for array, part in zip(jax.tree.leaves(kept), jax.tree.leaves(new), strict=True):
+                array[chain, rows] = np.asarray(part)[source]
 
-    stretches, done, count = [], 0, 1 if heavy_every else _FIRST_STRETCH
+    longest = min(_LONGEST_STRETCH, (_heavy_rows(heavy) - 1) * thin * every)
+    done, count = 0, min(_FIRST_STRETCH, longest)
     with progress_bar(progress, "sampling", warmup + draws, "draw") as bar:
         while done < total:
             count, began = min(count, total - done), time.perf_counter()
-            chains, rows = zip(
-                *parallel_map(partial(advance, done, count), range(len(states))), strict=True
-            )
-            stretches.append(jax.tree.map(lambda *parts: np.stack(parts), *chains))
+            parallel_map(partial(advance, done, count), range(len(states)))
             bar.update((done + count) // thin - done // thin)
             done += count
             rate = count / max(time.perf_counter() - began, 1e-6)
-            longest = min(_LONGEST_STRETCH, (rows[0] - 1) * thin * every)
             count = int(np.clip(rate * _SECONDS_PER_STRETCH, 1, longest))
-    records = jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *stretches)
     return records if heavy_every else records.light
+
+
+def _room(shapes: Any, chains: int, rows: int) -> Any:
+    return jax.tree.map(lambda x: np.empty((chains, rows, *x.shape), x.dtype), shapes)

@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import jax
 import numpy as np
 
 from jdlm.mcmc import disturbance_sweep
@@ -11,6 +12,7 @@ from jdlm.mcmc.diagnostics import convergence
 from jdlm.mcmc.driver import run_chains
 from jdlm.mcmc.exploration import explore
 from jdlm.mcmc.metropolis import Proposal
+from jdlm.mcmc.observations import Observations, shape_coordinates
 from jdlm.mcmc.walks import FIRST_LOG_STEP
 from jdlm.models.method import Outcome, Task
 from jdlm.models.search_plan import Scan, SearchPlan
@@ -19,15 +21,22 @@ from jdlm.runtime.randomness import as_key, key_bits
 
 STATE_SAMPLERS = ("auxiliary", "block", "disturbance")
 _NEWTON_STEPS, _NEWTON_DRAWS, _LONGEST_NEWTON_STEP = 12, 8, 2.0
-_PILOT_CHAINS, _PILOT_SWEEPS, _PILOT_ROUNDS, _PILOT_PATHS = 4, 200, 3, 50
-_WIDEST_ANCHOR = 1.0
+_PILOT_CHAINS, _PILOT_SWEEPS, _PILOT_PATHS, _ATTEMPTS = 4, 200, 100, 2
+_WIDEST_ANCHOR, _SMALL_MOVE, _NEGLIGIBLE_STEP = 1.0, 0.15, 0.01
 # Fixed working observations are worth their cost from this acceptance rate on.
 _LEAST_ACCEPTANCE = 0.1
-_LOCAL_EVERY = 8
+_LOCAL_EVERY = 20
+# No signal on a log scale truly lies this far from its first estimate.
+_WILD = 100.0
 _WARMUP = 50
-# A draw should be worth about this much of an independent one; a run under a third of it is redone.
-_WANTED_EFFICIENCY = 0.35
+# What a draw should be worth in independent ones, and the worth under which a run is redone.
+_WANTED_EFFICIENCY, _LEAST_EFFICIENCY = 0.4, 0.15
 _MOST_THIN = 60
+
+
+@jax.jit
+def _working(posterior: Any, anchor: Anchor, point: jax.Array) -> Any:
+    return anchor.working(Observations.at(posterior, point))
 
 
 class _Tuner:
@@ -61,22 +70,35 @@ class _Tuner:
 
     def run(self, sweeps: int, every: int) -> Any:
         options: Any = {"warmup": 0, "draws": sweeps, "heavy_every": every}
+        self.refresh()
         return run_chains(self.sweep, self.states, self.context, self.task.rng, **options)
 
-    def find_mode(self) -> None:
-        """Iterate the working observations at the first parameters, as for a GLM."""
+    def refresh(self) -> None:
+        """Bring up to date what is derived from the anchor."""
+        self.states = [state._replace(log_marginal=np.float64(np.nan)) for state in self.states]
+        if not len(shape_coordinates(self.task.target)):
+            fixed = _working(self.task.target, self.context.anchor, self.task.plan.centre)
+            self.context = self.context._replace(fixed=fixed)
+
+    def follow(self, sweeps: int) -> float:
+        """Move the anchor to where uncorrected draws lie until it stays, as a GLM is iterated.
+
+        Returns how far it moved, in root mean square.
+        """
+        first = self.context.anchor.mean
         seen = ~np.isnan(self.task.target.y.reshape(len(self.task.target.y), -1)[:, :1])
         for _ in range(_NEWTON_STEPS):
-            signals, mean = self.run(_NEWTON_DRAWS, 1).heavy[1][0], self.context.anchor.mean
-            change = np.clip(
-                signals.mean(axis=0) - mean, -_LONGEST_NEWTON_STEP, _LONGEST_NEWTON_STEP
-            )
-            self.context = self.context._replace(anchor=Anchor(mean + seen * change, 0 * mean))
-            if np.all(seen * abs(change) < 3 * signals.std(axis=0) + 1e-3):
+            found, mean = _anchor_of(self.run(sweeps, 1).heavy[1]), self.context.anchor.mean
+            change = seen * np.clip(found.mean - mean, -_LONGEST_NEWTON_STEP, _LONGEST_NEWTON_STEP)
+            self.context = self.context._replace(anchor=found._replace(mean=mean + change))
+            noise = found.sd / (sweeps * len(self.states)) ** 0.5
+            if np.mean((change / np.maximum(noise, _NEGLIGIBLE_STEP)) ** 2) < 4:
                 break
+        return float(np.mean((self.context.anchor.mean - first) ** 2) ** 0.5)
 
     def explore(self) -> None:
         plan, rng, start = self.task.plan, self.task.rng, self.states[0]
+        self.refresh()
         points = np.tile(np.asarray(start.point), (_PILOT_CHAINS, 1))
         if len(moving := self.moving):
             scans = [
@@ -84,7 +106,7 @@ class _Tuner:
             ]
             own = SearchPlan(plan.centre[moving], plan.width[moving], tuple(scans))
             cloud = explore(
-                Marginal(self.task.target, self.context.anchor, points[0]),
+                Marginal(self.task.target, self.context.anchor, points[0], self.context.fixed),
                 own,
                 rng,
                 self.task.progress,
@@ -92,38 +114,53 @@ class _Tuner:
             self._fit_proposal(cloud.points)
             points[:, moving] = rng.choice(cloud.points, _PILOT_CHAINS)
         self.states = [start._replace(point=point) for point in points]
-        self.set(moves=2 + len(moving) // 3, warmup=_PILOT_SWEEPS * (_PILOT_ROUNDS + 1))
+        self.set(moves=1 + len(moving) // 2, warmup=_PILOT_SWEEPS * 4)
 
-    def pilot(self, earlier: np.ndarray) -> Any:
-        """Run a round, and refit to it and to the ``earlier`` points."""
-        trace, (_, signals) = self.run(_PILOT_SWEEPS, _PILOT_SWEEPS // _PILOT_PATHS)
-        settled = signals[:, _PILOT_PATHS // 5 :]
-        anchor = Anchor(
-            settled.mean(axis=(0, 1)), np.minimum(settled.std(axis=(0, 1)), _WIDEST_ANCHOR)
-        )
+    def restart(self, state: State, anchor: Anchor) -> None:
+        """Forget a search that the working observations led astray."""
+        plan, self.states = self.task.plan, [state] * _PILOT_CHAINS
         self.context = self.context._replace(anchor=anchor)
-        points = np.concatenate(trace.point[:, _PILOT_SWEEPS // 5 :])[:, self.moving]
-        self._fit_proposal(np.concatenate([earlier, points]))
-        return trace, points
+        normals = self.task.rng.standard_normal((_PILOT_SWEEPS, len(plan.centre)))
+        self._fit_proposal((plan.centre + plan.width / 4 * normals)[:, self.moving])
+
+    def pilot(self, earlier: Any = None, *, anchor: bool = False) -> Any:
+        """Run a round, and refit the proposal to it and to an ``earlier`` trace."""
+        trace, (_, signals) = self.run(_PILOT_SWEEPS, _PILOT_SWEEPS // _PILOT_PATHS)
+        if anchor:
+            self.context = self.context._replace(anchor=_anchor_of(signals[:, _PILOT_PATHS // 5 :]))
+        points = [p for own in (trace, earlier) if own for p in own.point[:, _PILOT_SWEEPS // 5 :]]
+        # The search's own proposal is better than any that so short a run can give, if it serves.
+        if earlier or _efficiency(trace) < _LEAST_EFFICIENCY:
+            self._fit_proposal(np.concatenate(points)[:, self.moving])
+        return trace
+
+
+def _anchor_of(signals: np.ndarray) -> Anchor:
+    return Anchor(signals.mean(axis=(0, 1)), np.minimum(signals.std(axis=(0, 1)), _WIDEST_ANCHOR))
 
 
 def _tuned(task: Task, states: str | None) -> tuple[_Tuner, Any]:
-    tuner, concave = (
-        _Tuner(task, BlockSweep(states != "block")),
-        task.target.model.family._is_log_concave,
-    )
-    tuner.find_mode()
+    """The chains, and the trace of a last pilot run under their final settings."""
+    tuner, trace = _Tuner(task, BlockSweep(states != "block")), None
+    is_log_concave = task.target.model.family._is_log_concave
+    tuner.follow(_NEWTON_DRAWS)
+    first, anchor = tuner.states[0], tuner.context.anchor
     tuner.explore()
-    seen = np.zeros((0, len(tuner.moving)))
-    tuner.set(local_every=0 if concave else 1)
-    tuner.pilot(seen)
-    tuner.set(exact=True, local_every=_LOCAL_EVERY if concave and states != "auxiliary" else 1)
-    for index in range(_PILOT_ROUNDS):
-        trace, points = tuner.pilot(seen)
-        if index == 1 and trace.accepted.mean() < _LEAST_ACCEPTANCE:
-            tuner.set(local_every=1)
-        seen = points
-    return tuner, trace
+    if is_log_concave:
+        if tuner.follow(_NEWTON_DRAWS) > _SMALL_MOVE:
+            tuner.explore()
+        tuner.follow(4 * _NEWTON_DRAWS)
+        if not all(abs(state.signal - anchor.mean).max() < _WILD for state in tuner.states):
+            tuner.restart(first, anchor)
+    may_fix = is_log_concave and states != "auxiliary"
+    for _ in range(_ATTEMPTS):
+        if may_fix:
+            tuner.set(exact=True, local_every=_LOCAL_EVERY)
+            if (trace := tuner.pilot(trace)).accepted.mean() >= _LEAST_ACCEPTANCE:
+                return tuner, trace
+        tuner.set(exact=True, local_every=1, moves=2 + len(tuner.moving) // 2)
+        trace = tuner.pilot(tuner.pilot(), anchor=True)
+    return tuner, tuner.pilot(trace)
 
 
 def _efficiency(trace: Any) -> float:
@@ -137,9 +174,10 @@ def sample(task: Task, chains: int, draws: int, warmup: int | None, states: str 
     if states in ("block", "disturbance") and not posterior.model.family._is_log_concave:
         raise ValueError(f'states="{states}" is for exponential families. Use states="auxiliary".')
     tuner, trace = _tuned(task, states)
+    tuner.refresh()
     step: Any = tuner.sweep
     starts, context = [tuner.states[i % _PILOT_CHAINS] for i in range(chains)], tuner.context
-    thin = int(np.clip(round(_WANTED_EFFICIENCY / _efficiency(trace)), 1, _MOST_THIN))
+    thin = min(math.ceil(_WANTED_EFFICIENCY / _efficiency(trace)), _MOST_THIN)
     name = (
         "block proposals from working observations"
         if context.local_every > 1 or states == "block"
@@ -169,7 +207,7 @@ def sample(task: Task, chains: int, draws: int, warmup: int | None, states: str 
             step, list(starts), context, rng, thin=thin, progress=task.progress, **options
         )
         efficiency = _efficiency(trace) if chains * draws >= 200 else 1
-        if efficiency > _WANTED_EFFICIENCY / 2 or thin == _MOST_THIN or states == "disturbance":
+        if efficiency > _LEAST_EFFICIENCY or thin == _MOST_THIN or states == "disturbance":
             break
         thin = min(math.ceil(thin * _WANTED_EFFICIENCY / efficiency), _MOST_THIN)
     return Outcome(

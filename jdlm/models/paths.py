@@ -60,11 +60,16 @@ def _given(posterior: Posterior, point: Array, states: Array) -> Path:
     return _path(posterior.model, posterior.dlm(point), states)
 
 
-def given_paths(posterior: Posterior, points: np.ndarray, states: np.ndarray, keep: Keep) -> Any:
-    """The same for paths that are already drawn."""
-    padded = posterior.padded()
-    states = np.pad(states, [(0, 0), (0, len(padded.y) - len(posterior.y)), (0, 0)])
-    return map_rows(_given, padded, points, states, batch=_batch_size(padded), keep=keep)
+def given_paths(
+    posterior: Posterior, points: np.ndarray, states: Callable[[np.ndarray], np.ndarray], keep: Keep
+) -> Any:
+    """The same for paths already drawn. ``states`` gives those of some rows of the points."""
+    padded, parts = posterior.padded(), []
+    batch, padding = _batch_size(padded), [(0, 0), (0, len(padded.y) - len(posterior.y)), (0, 0)]
+    for rows in np.array_split(np.arange(len(points)), -(-len(points) // batch)):
+        own = np.pad(states(rows), padding)
+        parts.append(map_rows(_given, padded, points[rows], own, batch=batch, keep=keep))
+    return jax.tree.map(lambda *each: np.concatenate(each), *parts)
 
 
 def _continued(posterior: Posterior, point: Array, state: Array, bits: Array) -> Path:

@@ -78,6 +78,14 @@ class Posterior(NamedTuple):
 
 
 def standard_length(length: int) -> int:
-    """The next of 40, 56, 80, 112, 160, ...: series of similar lengths then compile once."""
-    doublings = range(3, max(length, 8).bit_length() + 1)
-    return next(m << k for k in doublings for m in (5, 7) if m << k >= length)
+    """The next of 40, 56, 80, 112, 160, ...: series of similar lengths then compile once.
+
+    From 512 on, where running costs more than compiling, there are twice as many sizes.
+    """
+    sizes = (
+        m << k
+        for k in range(3, max(length, 8).bit_length() + 1)
+        for m in (4, 5, 6, 7)
+        if m % 2 or k > 6
+    )
+    return next(size for size in sizes if size >= length)

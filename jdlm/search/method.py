@@ -17,12 +17,12 @@ from jdlm.mcmc.walks import FIRST_LOG_STEP
 from jdlm.models.method import Method, Outcome, Task
 from jdlm.models.stored import Stored, storing_interval
 from jdlm.search import sweep
+from jdlm.search.collapsed import Guide
 from jdlm.search.priors import search_problem
 from jdlm.search.problem import Problem
 
 _USUALLY_ENUMERATED, _MOST_ENUMERATED = 8, 14
 _MOST_UNSELECTED = 1000
-_FEWEST_TO_FIT = 20
 # The search is in doubt when an inclusion probability has a larger standard error.
 _WORST_ERROR = 0.03
 
@@ -105,10 +105,14 @@ class Search(Method):
     def _learn(self, task: Task) -> Outcome:
         problem, model, candidates = search_problem(task, self)
         task = task._replace(plan=task.replan(model))
-        spare, rng = (task.plan.centre, task.plan.width), task.rng
-        context = sweep.Context(
-            problem, spare, np.False_, np.False_, np.int32(self.warmup), np.int32(task.length - 1)
+        plan, rng, everything = (
+            task.plan,
+            task.rng,
+            np.ones((1, len(problem.structure.names)), bool),
         )
+        guide = Guide.fitted(problem, (plan.centre, plan.width), plan.centre[None], everything)
+        limits = np.int32(self.warmup), np.int32(task.length - 1)
+        context = sweep.Context(problem, guide, np.False_, np.False_, *limits)
         states = [
             _start(problem, point)
             for point in spread_starts(
@@ -116,15 +120,21 @@ class Search(Method):
             )
         ]
         unselected = min(self.warmup // 2, _MOST_UNSELECTED)
+        rough, selected = max(unselected // 4, 5), self.warmup - unselected
         # The first sweeps leave the rough start, so they alone go uncorrected.
         for stage, sweeps in enumerate(
-            (max(unselected // 4, 5), unselected - unselected // 4, self.warmup - unselected)
+            (rough, unselected - rough, selected // 2, selected - selected // 2)
         ):
             context = context._replace(exact=np.bool_(stage > 0), selecting=np.bool_(stage > 1))
-            if sweeps:
-                options: Any = {"warmup": 0, "draws": sweeps, "heavy_every": sweeps}
-                points = run_chains(sweep.step, states, context, rng, **options).light.point
-                context = context._replace(spare=_refitted(context.spare, points[:, sweeps // 4 :]))
+            if sweeps > 0:
+                options: Any = {
+                    "warmup": sweeps // 5,
+                    "draws": sweeps - sweeps // 5,
+                    "heavy_every": sweeps,
+                }
+                trace = run_chains(sweep.step, states, context, rng, **options).light
+                seen = np.concatenate(trace.point), np.concatenate(trace.active)
+                context = context._replace(guide=Guide.fitted(problem, context.guide.spare, *seen))
         every = storing_interval(
             self.chains, self.draws, len(task.target.y) * len(model._state_names())
         )
@@ -195,11 +205,3 @@ def _start(problem: Problem, point: np.ndarray) -> sweep.State:
         np.int32(0),
     )
     return sweep.State(*arrays)
-
-
-def _refitted(spare: Any, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    means, sds = map(np.array, spare)
-    for index, column in enumerate(np.moveaxis(points, 2, 0)):
-        if len(np.unique(seen := column[np.isfinite(column)])) >= _FEWEST_TO_FIT:
-            means[index], sds[index] = seen.mean(), seen.std()
-    return means, sds

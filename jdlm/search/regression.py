@@ -83,6 +83,23 @@ def solve(normals: Normals, included: Array) -> Solved:
     return jax.lax.fori_loop(0, len(included), include, start) if len(included) else start
 
 
+def _eliminated(
+    normals: Normals, columns: np.ndarray, matrices: Array, totals: Array
+) -> tuple[Array, Array]:
+    """Include the ``columns``, which come first in ``matrices (P, P, models)``, and drop them."""
+
+    def step(index: Any, carry: Any) -> tuple[Array, Array]:
+        row, pivot = carry[0][index], carry[0][index, index]
+        rest = carry[0] - row[:, None] * (row / pivot[None])[None]
+        return rest, carry[1] + normals._gain(jnp.asarray(columns)[index], pivot)
+
+    if len(columns) == 1:
+        matrices, totals = step(0, (matrices, totals))
+    elif len(columns):
+        matrices, totals = jax.lax.fori_loop(0, len(columns), step, (matrices, totals))
+    return matrices[len(columns) :, len(columns) :], totals
+
+
 def all_models(normals: Normals, groups: np.ndarray, count: int) -> tuple[np.ndarray, Array]:
     """Every choice ``(2^count, count)`` of groups, and its log marginal likelihood.
 
@@ -98,11 +115,8 @@ def all_models(normals: Normals, groups: np.ndarray, count: int) -> tuple[np.nda
         jnp.zeros(1, normals.matrix.dtype),
     )
     for group, stop in zip(order, accumulate(sizes[order]), strict=True):
-        size, within, gains = sizes[group], matrices, totals
-        for column in columns[stop - size : stop]:
-            row, pivot = within[0, 1:], within[0, 0]
-            gains += normals._gain(column, pivot)
-            within = within[1:, 1:] - row[:, None] * (row / pivot[None])[None]
+        size = sizes[group]
+        within, gains = _eliminated(normals, columns[stop - size : stop], matrices, totals)
         if group < count:
             within, gains = (
                 jnp.concatenate([matrices[size:, size:], within], axis=2),

@@ -1,7 +1,7 @@
 """One sweep of the search.
 
 The paper's steps draw the standardised states, and then the indicators and coefficients given
-them. That hardly moves a large sd, so under a proper slab the sweep first makes a few Metropolis
+them. That hardly moves a large sd, so under a proper slab every other sweep first makes Metropolis
 moves with the states integrated out. For a family that needs it, each block is corrected.
 """
 
@@ -19,22 +19,17 @@ from jdlm.kalman.sampling import draw_states
 from jdlm.kalman.varying import map_time, unwrap
 from jdlm.mcmc.disturbances import Squares
 from jdlm.mcmc.driver import Record
-from jdlm.mcmc.observations import Observations, shape_coordinates, signal_of, walk_shapes
+from jdlm.mcmc.observations import Observations, signal_of, walk_shapes
 from jdlm.mcmc.variances import log_uniform, update_variances
-from jdlm.models.families.conditional import Gaussian
 from jdlm.models.parameters import SD
+from jdlm.search.collapsed import Guide, collapsed_moves
 from jdlm.search.problem import Form, Problem
-from jdlm.search.regression import Normals, Solved, all_models, single_moves, solve
-
-_COLLAPSED_MOVES = 2
-# The chances that a collapsed move flips an sd's indicator, flips a second one, and takes a step.
-_FLIP, _SECOND_FLIP, _STEP = 0.7, 0.5, 0.6
+from jdlm.search.regression import Normals, all_models, single_moves, solve
 
 
 class Context(NamedTuple):
     problem: Problem
-    # The mean and sd of each coordinate of a point, while it is in the model.
-    spare: Any
+    guide: Guide
     selecting: Any
     exact: Any
     warmup: Any
@@ -58,61 +53,6 @@ class Trace(NamedTuple):
     active: Any
     signed_sds: Any
     last_state: Any
-
-
-def _one_of(candidates: np.ndarray, count: int, uniform: Array) -> Array:
-    """A mask of ``count`` places that is true at one of the candidates, if there are any."""
-    if not len(candidates):
-        return jnp.zeros(count, bool)
-    return jnp.arange(count) == jnp.asarray(candidates)[(uniform * len(candidates)).astype(int)]
-
-
-def _collapsed(key: Array, state: State, context: Context, gaussian: Gaussian) -> tuple[Any, ...]:
-    """The new point and indicators, and the coefficients before the sds."""
-    problem, structure = context.problem, context.problem.structure
-    d, count, posterior = len(state.point), len(structure.names), problem.posterior
-    stepping = np.setdiff1d(
-        np.arange(d), () if posterior.model.family._is_gaussian else shape_coordinates(posterior)
-    )
-    variances = np.flatnonzero(structure.is_variance)
-    filtered = np.setdiff1d(
-        np.union1d(structure.groups[: len(structure.initial)], variances), count
-    )
-    normals = jax.random.normal(key, (10 * (_COLLAPSED_MOVES + 1) + d + structure.linear,))
-    for_moves, for_spare, for_draw = jnp.split(
-        normals, [len(normals) - d - structure.linear, len(normals) - structure.linear]
-    )
-
-    def move(carry: Any, row: Any) -> tuple[Any, None]:
-        (point, active, here, _), (moving, z) = carry, row
-        u = jnp.minimum(ndtr(z), 1 - 1e-12)
-        flips = _one_of(variances, count, u[2]) ^ (
-            _one_of(filtered, count, u[3]) & (u[4] < _SECOND_FLIP)
-        )
-        other = active ^ (flips & moving & context.selecting & (u[5] < _FLIP))
-        steps = _one_of(stepping, d, u[6]) & moving & ((u[7] < _STEP) | (other == active).all())
-        new = point + jnp.where(steps, 1.5 * context.spare[1] * jnp.exp(0.7 * z[8] - 0.3) * z[9], 0)
-        form = problem.form(new, other, gaussian)
-        likelihood, solved = form.integrated(other)
-        there = (
-            likelihood + form.log_prior(new, other, context.spare) + problem.log_model_prior(other)
-        )
-        accept = (log_uniform(z) < there - here) | ~moving
-        return jax.tree.map(
-            lambda *pair: jnp.where(accept, *pair), (new, other, there, solved.matrix), carry
-        ), None
-
-    idle = jnp.isinf(problem.shown(jnp.zeros(d), state.active))
-    point = jnp.where(idle, context.spare[0] + context.spare[1] * for_spare, state.point)
-    # The first move goes nowhere, and finds the current density.
-    rows = jnp.arange(_COLLAPSED_MOVES + 1) > 0, for_moves.reshape(-1, 10)
-    start = point, state.active, jnp.array(-jnp.inf), jnp.zeros((structure.linear + 1,) * 2)
-    point, active, _, matrix = jax.lax.scan(move, start, rows)[0]
-    return (
-        point,
-        active,
-        Solved(matrix, 0).draw(structure.included(active)[: structure.linear], for_draw),
-    )
 
 
 def _with_new_states(key: Array, state: State, form: Form, linear: Array) -> State:
@@ -235,7 +175,12 @@ def step(key: Array, state: State, context: Context) -> tuple[State, Record]:
 
     active, given = state.active, state.coefficients[:linear]
     if problem.fraction is None:
-        point, active, given = _collapsed(keys[3], state, context, conditional.gaussian)
+        guided = keys[3], problem, context.guide, context.selecting, conditional.gaussian
+        point, active, given = jax.lax.cond(
+            state.sweeps % 2 == 0,
+            lambda: collapsed_moves(*guided, state.point, state.active),
+            lambda: (state.point, state.active, state.coefficients[:linear]),
+        )
     form = problem.form(point, active, conditional.gaussian)
     state = corrected(
         state,

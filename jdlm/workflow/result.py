@@ -256,7 +256,7 @@ class Fit(Findings):
         with jax.enable_x64(True):
             if stored is None:
                 return draw_paths(self._posterior, points, rng, keep)
-            return given_paths(self._posterior, points, stored.at(rows), keep)
+            return given_paths(self._posterior, points, lambda own: stored.at(rows[own]), keep)
 
     def _term_rows(self) -> np.ndarray:
         states = 0 if self._outcome.stored is None else len(self.state_names)

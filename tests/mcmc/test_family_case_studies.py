@@ -8,8 +8,8 @@ import pytest
 from numpyro.infer import MCMC, NUTS
 
 import jdlm
+from benchmarks import non_centred
 from jdlm import Level, Model
-from tests.support import non_centred
 from tests.support.compare import batch_mean_z
 
 pytestmark = pytest.mark.slow

@@ -164,7 +164,7 @@ def test_the_tails_of_the_auxiliary_sampler_are_exact(monkeypatch):
 def test_the_correction_makes_even_a_wrong_mixture_exact(monkeypatch):
     """And the test notices when the correction is left out."""
     module = jdlm.models.families.log_gamma
-    table = module._table() + np.repeat([0, 0.3, 0], 8)[:, None]
+    table = module._table() + np.array([0, 0.3, 0])[:, None, None]
     monkeypatch.setattr(module, "_table", lambda: table)
     assert geweke_z("Poisson", "auxiliary") < LIMIT
     monkeypatch.setattr(observations.Observations, "gain", lambda *_: jnp.zeros(()))

@@ -12,7 +12,7 @@ from scipy import special, stats
 import jdlm
 from jdlm import Level, Model
 from jdlm.kalman.gammas import log_gammas
-from jdlm.models.families.log_gamma import mixture_terms
+from jdlm.models.families.log_gamma import _nearest, component_weights
 from tests.support.compare import batch_mean_z
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -72,13 +72,18 @@ def test_densities_and_draws(name):
     assert name == "StudentT" or batch_mean_z((draws - mean) ** 2 - variance, 0) < 4
 
 
+@jax.jit
+def mixture_density(shape, u):
+    return sum(component_weights(_nearest(shape), u))
+
+
 @given(st.floats(np.log(0.5), np.log(1e10)))
 def test_the_mixtures_match_the_log_gamma_law_at_any_shape(log_shape):
     shape, u = np.exp(log_shape), np.linspace(-5, 14, 2000)
     with jax.enable_x64(True):
-        heights, means, sds = map(np.asarray, jax.jit(mixture_terms)(np.array([shape])))
+        mixture = mixture_density(shape, u)
     exact = -shape * (np.expm1(-u / shape**0.5) + u / shape**0.5)
-    errors = special.logsumexp(heights - ((u - means) / sds) ** 2 / 2, axis=0) - exact
+    errors = np.log(np.asarray(mixture) + 1e-300) - exact
     weights = special.softmax(exact)
     assert (weights @ (errors - weights @ errors) ** 2) ** 0.5 < 0.01
     assert abs(errors[exact > -7]).max() < 0.1

@@ -10,6 +10,7 @@ from scipy.special import expit, inv_boxcox
 import jdlm
 from jdlm import Model, Regression, Search, Trend
 from jdlm.search import regression, sweep
+from jdlm.search.collapsed import Guide
 from jdlm.search.priors import search_problem
 from tests.support.compare import departure
 from tests.support.tasks import task_for
@@ -64,6 +65,7 @@ def geweke_z(name, moves):
         posterior=jdlm.kalman.varying.resize_time(problem.posterior, T), static=problem.static[:T]
     )
     spare = np.full(points.shape[1], -2.0), np.ones(points.shape[1])
+    guide = jax.device_put(Guide.fitted(problem, spare, points[:2000], active[:2000]))
 
     def features(state):
         sds = problem.shown(state.point, state.active)
@@ -74,7 +76,7 @@ def geweke_z(name, moves):
     def replicate(row):
         key, y, point, active, coefficients, normals, signal = row
         own = problem._replace(posterior=problem.posterior._replace(y=y))
-        context = sweep.Context(own, spare, jnp.array(True), jnp.array(True), 0, T - 1)
+        context = sweep.Context(own, guide, jnp.array(True), jnp.array(True), 0, T - 1)
         state = sweep.State(
             point,
             active,

@@ -1,6 +1,7 @@
 """The one interface of the samplers to a family: observations that are Gaussian given latents."""
 
 from collections.abc import Callable
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import jax
@@ -87,11 +88,18 @@ def anchored(
     return Conditional(gaussian, log_error)
 
 
-def pick(uniforms: Array, log_weights: Array) -> Array:
-    """A mask along the first axis that is true at one place, drawn by its weight."""
-    weights = jnp.exp(log_weights - log_weights.max(axis=0, keepdims=True))
-    totals, running = [], 0 * uniforms
-    for weight in weights:
-        totals.append(running := running + weight)
-    passed = jnp.stack(totals) > (uniforms * running)[None]
-    return passed & ~jnp.concatenate([jnp.zeros_like(passed[:1]), passed[:-1]])
+def computed_once(arrays: Any) -> Any:
+    """The same arrays. XLA would otherwise repeat their computation inside each consumer."""
+    first = jax.tree.leaves(arrays)[0].ravel()[0]
+
+    def spoilt(x: Array) -> Array:
+        return jnp.full_like(x, jnp.nan if jnp.issubdtype(x.dtype, jnp.floating) else 0)
+
+    return jax.lax.cond(first == first, lambda: arrays, lambda: jax.tree.map(spoilt, arrays))
+
+
+def pick(uniforms: Array, weights: list[Array]) -> Array:
+    """For each element, the index of one of the ``weights``, drawn in proportion to it."""
+    totals = list(accumulate(computed_once(weights)))
+    passed = [(total < uniforms * totals[-1]).astype(jnp.int32) for total in totals[:-1]]
+    return computed_once(sum(passed))

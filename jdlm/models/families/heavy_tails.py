@@ -109,10 +109,9 @@ class NormalMixture(_Errors):
         return jax.nn.logsumexp(self._components(y, signal), axis=0)
 
     def _conditional(self, key: Array, y: Array, signal: Array, x: Any) -> Conditional:
-        chosen = pick(jax.random.uniform(key, y.shape, y.dtype), self._components(y, signal))
-        mean, scale = (
-            jnp.sum(chosen * self._value(k)[:, None, None], 0) for k in ("means", "scales")
-        )
+        weights = list(jax.nn.softmax(self._components(y, signal), axis=0))
+        chosen = pick(jax.random.uniform(key, y.shape, y.dtype), weights)
+        mean, scale = (self._value(field)[chosen] for field in ("means", "scales"))
         return Conditional(Gaussian(y - mean, scale**2))
 
     def _moments(self, signal: np.ndarray, x: Any, values: Values) -> tuple[Any, Any]:
