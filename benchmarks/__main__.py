@@ -6,7 +6,7 @@ from importlib.metadata import version
 
 import jax
 
-from benchmarks import families, fit, hierarchies, kernels, methods
+from benchmarks import families, fit, hierarchies, kernels, methods, sequential
 from benchmarks.report import Row
 
 SUITES = {
@@ -15,6 +15,7 @@ SUITES = {
     "hierarchies": hierarchies.measure,
     "methods": methods.measure,
     "families": families.measure,
+    "sequential": sequential.measure,
 }
 
 

@@ -31,12 +31,17 @@ from jdlm.models.families.log_scales import Gamma, StochasticVolatility
 from jdlm.models.initial import Diffuse
 from jdlm.models.lagged import DriftingAR, ExchangeableAR
 from jdlm.models.model import Model
+from jdlm.models.nonlinear import GrowthCurve, Nonlinear
 from jdlm.models.parameters import Variance
 from jdlm.models.regressors import Regression, Step, Transfer
-from jdlm.models.seasonals import Fourier, Seasonal
+from jdlm.models.seasonals import Fourier, Seasonal, SeasonalFactors
 from jdlm.models.stationary import ARMA, Cycle
 from jdlm.models.trends import Level, Polynomial, Trend
 from jdlm.search.method import Search
+from jdlm.sequential.interventions import Intervention
+from jdlm.sequential.limits import limiting_gain
+from jdlm.sequential.methods import Discount, MultiProcess
+from jdlm.sequential.monitor import Monitor
 from jdlm.workflow.comparison import compare
 from jdlm.workflow.fitting import fit
 from jdlm.workflow.forecast import Forecast
@@ -60,6 +65,7 @@ __all__ = [
     "Cycle",
     "DataAugmentation",
     "Diffuse",
+    "Discount",
     "DriftingAR",
     "ExchangeableAR",
     "Fit",
@@ -68,14 +74,19 @@ __all__ = [
     "Gamma",
     "Gibbs",
     "Grid",
+    "GrowthCurve",
+    "Intervention",
     "Laplace",
     "LeastSquares",
     "Level",
     "Lindley",
     "MaximumLikelihood",
     "Model",
+    "Monitor",
+    "MultiProcess",
     "Multinomial",
     "NegativeBinomial",
+    "Nonlinear",
     "Normal",
     "NormalApproximation",
     "NormalMixture",
@@ -88,6 +99,7 @@ __all__ = [
     "Rejection",
     "Search",
     "Seasonal",
+    "SeasonalFactors",
     "Step",
     "StochasticVolatility",
     "StudentT",
@@ -100,6 +112,7 @@ __all__ = [
     "filter_states",
     "fit",
     "forecast_moments",
+    "limiting_gain",
     "log_likelihood",
     "numpyro",
     "sample_states",

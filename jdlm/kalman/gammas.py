@@ -5,8 +5,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.special import gammaln
 
 from jdlm.kalman.normals import box_muller
+
+
+def log_rising(x: Array, count: Any) -> Array:
+    """``log Γ(x + count) - log Γ(x)``, by Stirling's series where the two would cancel."""
+    stirling = (x + count - 0.5) * jnp.log1p(count / x) + count * (jnp.log(x) - 1)
+    return jnp.where(x > 1e7, stirling, gammaln(x + count) - gammaln(x))
 
 
 def log_gammas(key: Array, shape: Array) -> Array:

@@ -71,6 +71,13 @@ def map_time(function: Callable[..., Any], *arguments: Any) -> Any:
     return jax.tree.map(Varying, results)
 
 
+def skip_time(tree: Tree, first: int) -> Tree:
+    """Drop the ``first`` rows of each ``Varying``."""
+    return jax.tree.map(
+        lambda x: Varying(x.array[first:]) if is_varying(x) else x, tree, is_leaf=is_varying
+    )
+
+
 def resize_time(tree: Tree, length: int) -> Tree:
     """Cut each concrete ``Varying`` to ``length`` rows, or repeat its last row up to there."""
 

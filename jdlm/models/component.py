@@ -81,6 +81,10 @@ class Component(Part, ABC):
         return False
 
     @property
+    def _is_linear(self) -> bool:
+        return True
+
+    @property
     def _lags(self) -> int:
         """How many past values of the series it reads."""
         return 0
@@ -123,6 +127,10 @@ class Component(Part, ABC):
         if coefficients:
             return [coefficients.get(state) for state in range(self._size)]
         return [None, *self._state_names(label)[1:]] if self._is_level else [label] * self._size
+
+    def _initial_mean(self) -> Any:
+        """The mean of each state in the default prior, unless it carries that of the data."""
+        return 0.0
 
     def _initial_sd(self, scales: Scales, inputs: Any) -> Any:
         """The sd of each state in the default prior."""

@@ -86,12 +86,16 @@ def with_part_defaults(label: str, part: Any, scales: Scales, inputs: Any) -> An
     return part
 
 
+def with_default_initials(model: Model, scales: Scales, inputs: tuple[Any, ...]) -> Model:
+    own = [unwrap(values) for values in inputs]
+    components = _with_initials(model.components, _scales_of(model, 1, scales), own)
+    return model._replace(components=tuple(components))
+
+
 def with_default_priors(model: Model, scales: Scales, inputs: tuple[Any, ...]) -> Model:
     """The model with a prior wherever it had ``None``. ``inputs`` cover the times of the data."""
-    own, of_states = [unwrap(values) for values in inputs], _scales_of(model, 1, scales)
-    started = zip(
-        model._labels(), _with_initials(model.components, of_states, own), own, strict=True
-    )
+    model, of_states = with_default_initials(model, scales, inputs), _scales_of(model, 1, scales)
+    started = zip(model._labels(), model.components, map(unwrap, inputs), strict=True)
     components = tuple(with_part_defaults(label, c, of_states, x) for label, c, x in started)
     family = with_part_defaults("observation", model.family, scales, None)
     return model._replace(family=family, components=components)
@@ -133,7 +137,7 @@ def _with_initials(
             sd = component._initial_sd(scales, own)
             _require_usable(sd, scales, f"the initial state of {component!r}")
             sd = np.full(len(component._initial_states), sd, float)
-            mean = np.zeros_like(sd)
+            mean = np.zeros_like(sd) + component._initial_mean()
             if others is not None:
                 shifts = [other._shift_sd(scales, x) for other, x in others]
                 mean[0], sd[0] = scales.location, np.linalg.norm([sd[0], *shifts])

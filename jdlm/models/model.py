@@ -78,6 +78,7 @@ class Model(Immutable):
         ``y`` is needed for a vector series, and for an autoregression of order ``p``, whose DLM
         (and ``X``) then covers ``y[p:]``.
         """
+        self._require_linear("A DLM")
         if not isinstance(self.family, Normal):
             raise ValueError(
                 f"A DLM has Normal errors, not {type(self.family).__name__}. Use jdlm.fit, or "
@@ -128,6 +129,18 @@ class Model(Immutable):
     @property
     def _has_default_family(self) -> bool:
         return repr(self.family) == "Normal()"
+
+    @property
+    def _is_linear(self) -> bool:
+        return all(component._is_linear for component in self.components)
+
+    def _require_linear(self, user: str) -> None:
+        for component in self.components:
+            if not component._is_linear:
+                raise ValueError(
+                    f"{user} takes linear components only, not {component!r}. Fit it with "
+                    "method=jdlm.Discount()."
+                )
 
     @property
     def _lags(self) -> int:

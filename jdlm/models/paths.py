@@ -18,6 +18,7 @@ from jdlm.models.assemble import observation_variance
 from jdlm.models.families.family import Normal, Values
 from jdlm.models.model import Model
 from jdlm.models.noise import as_matrix
+from jdlm.models.nonlinear import signal_terms
 from jdlm.models.posterior import Posterior
 from jdlm.runtime.batches import batch_size, map_rows
 from jdlm.runtime.randomness import as_key, key_bits
@@ -33,7 +34,11 @@ class Path(NamedTuple):
 Keep = Callable[[Path], Any]
 
 
-def _path(model: Model, dlm: DLM, states: Array) -> Path:
+def _path(posterior: Posterior, dlm: DLM, states: Array) -> Path:
+    if not (model := posterior.model)._is_linear:
+        return Path(
+            states, map_time(signal_terms, model, dlm.F, posterior.inputs, Varying(states)).array
+        )
     weighted = map_time(lambda F, x: F * jnp.broadcast_to(x, F.shape), dlm.F, Varying(states)).array
     terms = [weighted[..., own.start : own.stop].sum(axis=-1) for _, own in model._terms()]
     return Path(states, jnp.stack(terms, axis=-1))
@@ -45,7 +50,7 @@ def _batch_size(posterior: Posterior) -> int:
 
 def _drawn(posterior: Posterior, point: Array, bits: Array) -> Path:
     dlm, y = posterior.gaussian(point)[:2]
-    return _path(posterior.model, dlm, sample_states(as_key(bits), dlm, y))
+    return _path(posterior, dlm, sample_states(as_key(bits), dlm, y))
 
 
 def draw_paths(
@@ -57,7 +62,7 @@ def draw_paths(
 
 
 def _given(posterior: Posterior, point: Array, states: Array) -> Path:
-    return _path(posterior.model, posterior.dlm(point), states)
+    return _path(posterior, posterior.dlm(point), states)
 
 
 def given_paths(
@@ -76,7 +81,7 @@ def _continued(posterior: Posterior, point: Array, state: Array, bits: Array) ->
     system = system_of(posterior.dlm(point))
     system = system._replace(m0=state, C0=jnp.zeros_like(system.C0), diffuse=None)
     dlm = from_system(system, scalar=not posterior.model._series)
-    return _path(posterior.model, dlm, simulate(as_key(bits), dlm, len(posterior.y))[0])
+    return _path(posterior, dlm, simulate(as_key(bits), dlm, len(posterior.y))[0])
 
 
 def continue_paths(

@@ -6,20 +6,39 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 
 from jdlm.kalman.blocks import Block, Companion, Rotations
 from jdlm.kalman.checks import is_traced, whole_number
 from jdlm.models.component import Component, Equations
 from jdlm.models.immutable import STATIC
+from jdlm.models.initial import checked_initial
 from jdlm.models.noise import Noise
 from jdlm.models.parameters import SD, Parameter
+from jdlm.models.scales import Scales
+
+_USUAL_SHARE = 0.3
 
 
-class Seasonal(Component):
+class _Pattern(Component):
+    multiplicative: bool = field(default=False, kw_only=True, metadata=STATIC)
+
+    @property
+    def _is_linear(self) -> bool:
+        return not self.multiplicative
+
+    def _initial_sd(self, scales: Scales, inputs: Any) -> Any:
+        if self.multiplicative:
+            return _USUAL_SHARE / scales.unit
+        return super()._initial_sd(scales, inputs)
+
+
+class Seasonal(_Pattern):
     """A free effect for each season: any ``period`` consecutive effects sum to ``N(0, sd²)``.
 
     The ``period - 1`` states are the current effect and those before it. The cost of a step grows
     with ``period²``, so prefer ``Fourier`` for long periods. The parameter is ``seasonal_sd``.
+    A ``multiplicative`` pattern scales the other components by one plus its effect.
     """
 
     period: int = field(metadata=STATIC)
@@ -51,11 +70,12 @@ class Seasonal(Component):
         return Equations((Companion(self._size),), (0,), None, (0,), (Noise("sd"),))
 
 
-class Fourier(Component):
+class Fourier(_Pattern):
     """A smooth seasonal pattern: the first ``harmonics`` harmonics of any real ``period``.
 
     Each harmonic is a rotating pair of states (West and Harrison, 1997, chapter 8), except that
     the one of period 2 is a single state. Every state has noise ``N(0, sd²)``, ``fourier_sd``.
+    ``multiplicative`` is as in ``Seasonal``.
     """
 
     period: Any
@@ -101,3 +121,42 @@ class Fourier(Component):
             G.append(Companion(1))
         states = tuple(range(self._size))
         return Equations(tuple(G), states[::2], None, states, (Noise("sd", self._size),))
+
+
+class SeasonalFactors(Seasonal):
+    """West and Harrison's form-free seasonal factors, held to a sum of zero.
+
+    Every factor moves at every time, by noise ``N(0, sd²)`` less its mean over the seasons.
+    ``initial`` has an entry for each of the ``period`` seasons, starting with that of the first
+    observation; it is conditioned on their sum being zero. The states are those of ``Seasonal``.
+    """
+
+    def __post_init__(self) -> None:
+        given = vars(self).pop("initial")
+        vars(self)["initial"] = None
+        super().__post_init__()
+        if given is not None:
+            given = checked_initial(given, self.period, type(self).__name__)
+        if isinstance(given, dist.Distribution):
+            xp, size = jnp if is_traced(given) else np, self.period
+            mean = xp.broadcast_to(given.loc, size)
+            root = (
+                xp.eye(size) * given.scale if isinstance(given, dist.Normal) else given.scale_tril
+            )
+            cov = root @ root.T
+            gain = cov.sum(axis=1) / cov.sum()
+            mean, cov = mean - gain * mean.sum(), cov - xp.outer(gain, cov.sum(axis=0))
+            given = dist.MultivariateNormal(
+                mean[:0:-1], scale_tril=xp.linalg.cholesky(cov[:0:-1, :0:-1])
+            )
+        vars(self)["initial"] = given
+
+    @property
+    def _default_name(self) -> str:
+        return "seasonal"
+
+    def _equations(self, inputs: Any) -> Equations:
+        loading, states = (jnp.eye(self.period) - 1 / self.period)[1:], tuple(range(self._size))
+        return Equations(
+            (Companion(self._size),), (0,), None, states, (Noise("sd", self.period),), loading
+        )

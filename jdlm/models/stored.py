@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-_NUMBERS_STORED = 12_000_000
+_NUMBERS_STORED = 8_000_000
 _FEWEST_PATHS = 200
 
 

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from numpyro.distributions import HalfNormal
@@ -110,7 +111,9 @@ class Unknown(NamedTuple):
     def constrain(self, free: Array) -> tuple[Any, Array]:
         """The parameter at the unconstrained point ``free``, and that point's log prior density."""
         raw, log_jacobian = self.raw(free)
-        density = distribution_of(self.prior).log_prob(raw).sum() + log_jacobian
+        # NumPyro's Beta broadcasts its parameters over a vector implicitly.
+        with jax.numpy_rank_promotion("allow"):
+            density = distribution_of(self.prior).log_prob(raw).sum() + log_jacobian
         return self.link(raw) if self.link else raw, density
 
     @property

@@ -44,7 +44,7 @@ def export(model: Any, y: Any = None, X: Any = None, *, states: bool = False) ->
     if isinstance(model, Ready):
         problem = bind_arrays(model, y, X)
         return partial(_run_ready, problem._replace(model=_with_plain_numbers(problem.model)))
-    model = as_model(model)
+    (model := as_model(model))._require_linear("export")
     if y is not None:
         values = np.asarray(observations(y, np.shape(y)[1:2]), float)
         model, X = model._for_data(values), _times_of(y, model) if X is None else X

@@ -7,10 +7,13 @@ import pandas as pd
 
 from jdlm.kalman.varying import varying_arrays
 from jdlm.models.assemble import Inputs
+from jdlm.models.defaults import with_checked_values
 from jdlm.models.lagged import split_lags
 from jdlm.models.model import Model
+from jdlm.models.posterior import Posterior
 from jdlm.workflow.regressors import past_regressors
 from jdlm.workflow.series import Observed
+from jdlm.workflow.timeline import label
 
 
 class Data(NamedTuple):
@@ -57,3 +60,11 @@ class Data(NamedTuple):
             ahead = [(0, len(regressors) - len(lags))] + [(0, 0)] * (lags.ndim - 1)
             lags = np.pad(np.nan_to_num(lags), ahead)
         return model._inputs(regressors.fillna(1.0), lags)
+
+    def posterior(self, model: Model) -> Posterior:
+        """With the values checked against the family."""
+        inputs = self.inputs(model)
+        model, values = with_checked_values(
+            model, self.arrays()[0], inputs, lambda row: label(self.y.index[row])
+        )
+        return Posterior(model, inputs, values)

@@ -16,7 +16,6 @@ from jdlm.mcmc.method import MCMC
 from jdlm.models.defaults import (
     in_float64,
     scales_for,
-    with_checked_values,
     with_default_priors,
     with_width_marked,
 )
@@ -29,15 +28,19 @@ from jdlm.models.search_plan import SearchPlan, search_plan
 from jdlm.numpyro.ready import Ready, problem_of, with_default_scales
 from jdlm.numpyro.target import Target, search_plan_of
 from jdlm.runtime.randomness import generator
+from jdlm.sequential.analysis import Analysis
+from jdlm.sequential.methods import OnePass
+from jdlm.sequential.preparation import extended, prepare
 from jdlm.workflow.data import Data
 from jdlm.workflow.draws import Draws, estimate_draws, named_draws, panel_draws
+from jdlm.workflow.interventions import setup_over
 from jdlm.workflow.least_squares import fit_least_squares
 from jdlm.workflow.panel_result import PanelFit
 from jdlm.workflow.panels import read_panel, regressor_grids
 from jdlm.workflow.result import Fit
 from jdlm.workflow.sampled import Learned
+from jdlm.workflow.sequential_result import SequentialFit
 from jdlm.workflow.series import read_series
-from jdlm.workflow.timeline import label
 
 Learn = Callable[..., Learned]
 
@@ -53,7 +56,7 @@ def fit(
     y: Any,
     *,
     X: Any = None,
-    method: Method | LeastSquares | None = None,
+    method: Method | OnePass | LeastSquares | None = None,
     seed: int = 0,
     progress: bool | None = None,
 ) -> Any:
@@ -70,8 +73,16 @@ def fit(
     The work is done in float64, whatever JAX's own setting. A ``ConvergenceWarning`` says when the
     result should not be trusted, and what to do.
     """
-    if not isinstance(method, Method | LeastSquares | None):
+    if not isinstance(method, Method | OnePass | LeastSquares | None):
         raise TypeError(f"method must be a method object such as jdlm.MCMC(), not {method!r}.")
+    result = quiet_fit(model, y, X, method, seed, progress)
+    if problem := result._warning():
+        warnings.warn(problem, ConvergenceWarning, stacklevel=2)
+    return result
+
+
+def quiet_fit(model: Any, y: Any, X: Any, method: Any, seed: int, progress: bool | None) -> Any:
+    """The same, leaving any doubt to the result's ``_warning``."""
     model, rng = model if isinstance(model, Ready) else as_model(model), generator(seed, "fit")
     if isinstance(method, LeastSquares):
         return fit_least_squares(model, y, X)
@@ -80,39 +91,53 @@ def fit(
     def learn(target: Any, plan: SearchPlan, **more: Any) -> Learned:
         task = Task(target, plan, rng, progress, **more)
         outcome = chosen._run(task)
-        return Learned(chosen, task.replan(outcome.model) if outcome.model else plan, outcome)
+        return Learned(
+            chosen, task.replan(outcome.model) if outcome.model else plan, outcome, seed, model
+        )
 
     with jax.enable_x64(True):
-        if not isinstance(model, Ready):
-            _require_family(chosen, model.family)
-            result: Fit | PanelFit = _fit_series(model, y, X, learn, rng, cautious=method is None)
-        elif chosen._takes_any_target:
-            result = _fit_panel(model, y, X, learn, rng)
+        if isinstance(model, Ready):
+            if isinstance(chosen, OnePass) or not chosen._takes_any_target:
+                raise ValueError(
+                    f"{type(model).__name__} cannot be fitted by {type(chosen).__name__}. Use "
+                    "method=jdlm.MCMC(), or jdlm.numpyro.export for its Gibbs kernels."
+                )
+            result: Fit | PanelFit = _fit_panel(model, y, X, learn, rng)
+        elif isinstance(chosen, OnePass):
+            result = _fit_sequentially(model, y, X, chosen, seed)
         else:
-            raise ValueError(
-                f"{type(model).__name__} cannot be fitted by {type(chosen).__name__}. Use "
-                "method=jdlm.MCMC(), or jdlm.numpyro.export for its Gibbs kernels."
-            )
+            model._require_linear(type(chosen).__name__)
+            _require_family(chosen, model.family)
+            result = _fit_series(model, y, X, learn, rng, cautious=method is None)
     _require_some_noise(result.draws)
-    if problem := result._warning():
-        warnings.warn(problem, ConvergenceWarning, stacklevel=2)
     return result
 
 
-def _fit_series(
-    model: Model, y: Any, X: Any, learn: Learn, rng: np.random.Generator, *, cautious: bool
-) -> Fit:
+def _read(model: Model, y: Any, X: Any) -> tuple[Data, Posterior]:
     _require_distinct_names(model)
     observed = read_series(y)
     columns = tuple(observed.y.columns) if observed.y.ndim == 2 else ()
     model = model._for_series(model.family._signal_series(columns))
     data = Data.of(model, observed, X)
-    if cautious:
-        _require_tolerable_cost(model, len(data.y))
-    inputs = data.inputs(model)
-    given, values = with_checked_values(
-        model, data.arrays()[0], inputs, lambda row: label(data.y.index[row])
+    return data, data.posterior(model)
+
+
+def _fit_sequentially(model: Model, y: Any, X: Any, method: OnePass, seed: int) -> Fit:
+    data, (given, inputs, values) = _read(extended(model, method), y, X)
+    prepared = prepare(given, method, values, inputs)
+    analysis = Analysis.begun(prepared, getattr(method, "average", False))
+    analysis = analysis.continued(setup_over(prepared.setup, method, inputs, data.y.index), values)
+    return SequentialFit(
+        analysis, method, data, Posterior(prepared.setup.model, inputs, values), seed
     )
+
+
+def _fit_series(
+    model: Model, y: Any, X: Any, learn: Learn, rng: np.random.Generator, *, cautious: bool
+) -> Fit:
+    data, (given, inputs, values) = _read(model, y, X)
+    if cautious:
+        _require_tolerable_cost(given, len(data.y))
     given, scales = in_float64(given), scales_for(given, values, inputs)
     model = in_float64(with_default_priors(given, scales, inputs.components))
     model = with_width_marked(model, values, scales, inputs)
@@ -134,6 +159,7 @@ _dlm = jax.jit(Posterior.dlm)
 
 def _fit_panel(model: Ready, y: Any, X: Any, learn: Learn, rng: np.random.Generator) -> PanelFit:
     if model._shared:
+        model._shared._require_linear(type(model).__name__)
         _require_distinct_names(model._shared)
     if X is not None and not model._columns:
         raise ValueError("X was given, but no component uses it. Add jdlm.Regression(columns).")

@@ -1,55 +1,74 @@
 """Drawing the future of a fitted series."""
 
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
 
-from jdlm.kalman.varying import Varying, is_varying, varying_arrays
+from jdlm.kalman.varying import skip_time, varying_arrays
+from jdlm.models.families.family import Values
 from jdlm.models.paths import Path, continue_paths, draw_paths, family_values
 from jdlm.models.posterior import Posterior
+from jdlm.models.regressors import Regression
 from jdlm.models.stored import Stored
 from jdlm.workflow.data import Data
+from jdlm.workflow.forecast import Forecast
 from jdlm.workflow.regressors import future_regressors
 from jdlm.workflow.series import rows_text
+
+
+def drawn_ahead(
+    whole: Posterior,
+    points: np.ndarray,
+    stored: Stored | None,
+    h: int,
+    keep: Callable[[Path, slice], Any],
+    rng: np.random.Generator,
+) -> tuple[Any, Values]:
+    """What ``keep`` takes from the next ``h`` times of each path; and the family's values."""
+    past = len(whole.y)
+    if stored is None:
+        kept = draw_paths(
+            whole, points, rng, lambda path: keep(path, slice(past, past + h)), past + h
+        )
+    else:
+        later = skip_time(whole, past)._replace(y=np.full(h, np.nan))
+        states = stored.last.reshape(len(points), -1)
+        kept = continue_paths(later, points, states, rng, lambda path: keep(path, slice(h)))
+    return kept, family_values(whole.model, points)
 
 
 def future_paths(
     posterior: Posterior,
     data: Data,
-    points: np.ndarray,
-    stored: Stored | None,
+    draw: Callable[..., tuple[Any, Values]],
     index: pd.Index,
     X: Any,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """A joint path on the times ``index`` for each point: ``(draw, h)`` or ``(draw, h, q)``."""
+    """Joint paths ``(draw, h)`` or ``(draw, h, q)``. ``draw`` does the work of ``drawn_ahead``."""
     model, past, h = posterior.model, len(data.y), len(index)
     last = data.observed.y.tail(data.order)
     _require_known_future(model, past, h, last)
+    X, uncertain = _uncertain_regressors(model, X, h)
     whole = posterior._replace(inputs=data.inputs(model, future_regressors(model, X, index)))
-    ahead, x = slice(past, past + h) if stored is None else slice(h), whole.inputs.family
+    x = whole.inputs.family
     x = model.family._known_inputs(posterior.y.reshape(past, -1), x and x.array[past:], future=True)
 
-    def keep(path: Path) -> Any:
+    def keep(path: Path, ahead: slice) -> Any:
         by_lag = np.zeros((len(path.states), h, data.order))
         for _, component, first in model._placed():
             by_lag[..., : component._lags] += path.states[:, ahead, first : first + component._lags]
-        return path.terms[:, ahead].sum(axis=-1).reshape(len(by_lag), h, -1), by_lag
+        signals = path.terms[:, ahead].sum(axis=-1).reshape(len(by_lag), h, -1)
+        return signals, by_lag, [path.states[:, ahead][..., states] for states, _ in uncertain]
 
     with jax.enable_x64(True):
-        if stored is None:
-            signals, by_lag = draw_paths(whole, points, rng, keep, past + h)
-        else:
-            later = jax.tree.map(
-                lambda v: Varying(v.array[past:]) if is_varying(v) else v, whole, is_leaf=is_varying
-            )
-            states = stored.last.reshape(len(points), -1)
-            signals, by_lag = continue_paths(
-                later._replace(y=np.full(h, np.nan)), points, states, rng, keep
-            )
-        values = family_values(model, points)
+        (signals, by_lag, coefficients), values = draw(whole, index, keep, rng)
+    for own, (_, deviations) in zip(coefficients, uncertain, strict=True):
+        # Equal numbers of draws are paired in order, so that regressors drawn together stay so.
+        signals = signals + own * deviations[np.arange(len(own)) % len(deviations), :, None]
     with np.errstate(over="ignore", invalid="ignore"):
         paths = _with_lags(model.family._draw(rng, signals, x, values), by_lag, last.to_numpy())
     if not np.isfinite(paths).all():
@@ -58,7 +77,35 @@ def future_paths(
             f"Some forecast paths are infinite from step {step} "
             "on. Shorten the horizon, or rule out explosive growth or a negative power by a prior."
         )
-    return paths.reshape(len(points), h, *posterior.y.shape[1:])
+    return paths.reshape(len(paths), h, *posterior.y.shape[1:])
+
+
+def _uncertain_regressors(model: Any, X: Any, h: int) -> tuple[Any, list[tuple[list[int], Any]]]:
+    """``X`` with their means; and each of their coefficients, with the draws less those means."""
+    if not isinstance(X, Mapping):
+        return X, []
+    X, found = dict(X), []
+    for column, given in X.items():
+        draws = given.paths if isinstance(given, Forecast) else given
+        if np.ndim(draws) != 2 or column not in model._regressors():
+            continue
+        draws = np.asarray(draws, float)
+        readers = [part for _, part in model._parts() if column in part._columns]
+        if not (model._is_linear and all(isinstance(part, Regression) for part in readers)):
+            raise ValueError(
+                f"Only a Regression of a linear model takes draws of {column!r}. Give one value a "
+                "time."
+            )
+        if draws.shape[1] != h or not draws.size or not np.isfinite(draws).all():
+            raise ValueError(
+                f"Draws of {column!r} must be finite, of shape (n, {h}), not {draws.shape}."
+            )
+        X[column] = draws.mean(axis=0)
+        for _, c, first in model._placed():
+            if column in c._columns:
+                states = [first + i for i in c._states_of(c._columns.index(column))]
+                found.append((states, draws - X[column][None]))
+    return X, found
 
 
 def _require_known_future(model: Any, past: int, h: int, last: Any) -> None:

@@ -78,6 +78,9 @@ class LeastSquaresFit:
 
         return plot_units(ax, self._names[:_PANELS], draw)
 
+    def _warning(self) -> None:
+        """It has no chains to doubt."""
+
     def __repr__(self) -> str:
         span = f"{label(self.index[0])} to {label(self.index[-1])}"
         return f"Least squares, {span}; 90% intervals\n{self.summary().to_string(max_rows=20)}"

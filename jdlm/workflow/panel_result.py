@@ -67,6 +67,12 @@ class PanelFit(Sampled):
         """The next ``h`` observations of every unit, or of ``sites`` as in ``predict``."""
         return self._predicted(whole_number("The horizon h", h), X, seed, sites)
 
+    def update(self, y_new: Any, X: Any = None) -> "PanelFit":
+        """A new fit, made again under the same priors with the later rows ``y_new`` added."""
+        from jdlm.workflow.updating import updated_panel
+
+        return updated_panel(self, y_new, X)
+
     def predict(self, X: Any = None, seed: int = 0, *, sites: Any = None) -> PanelForecast:
         """What a new observation would be at each time of the data.
 

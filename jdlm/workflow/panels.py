@@ -23,6 +23,13 @@ class Grid(NamedTuple):
         means = np.nansum(self.values, axis=2) / np.where(counts > 0, counts, np.nan)
         return pd.DataFrame(means, self.timeline.index, self.units)
 
+    def long(self, values: np.ndarray) -> pd.Series:
+        """An array in its shape, with a row for each time, unit and replicate."""
+        index = pd.MultiIndex.from_product(
+            [self.timeline.index, self.units], names=["time", self.units.name]
+        )
+        return pd.Series(values.ravel(), index.repeat(values.shape[2]))
+
     def with_units(self, units: list[Any]) -> "Grid":
         """With those of ``units`` that it lacks added, all missing."""
         added = [unit for unit in units if unit not in self.units]

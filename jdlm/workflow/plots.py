@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator
 
 from jdlm.workflow.draws import Draws, statistics
 
-BLUE, _INK, _GRID = "#1f66ad", "#262626", "#e6e6e6"
+BLUE, RED, _INK, _GRID = "#1f66ad", "#c2361f", "#262626", "#e6e6e6"
 _WIDTH = 9.0
 _HISTOGRAM_COLUMNS = 4
 
@@ -41,6 +41,14 @@ def plot_fitted(ax: Axes | None, y: pd.Series, signals: np.ndarray, level: float
     _draw_band(ax, y.index, signals, level, "fitted")
     finish(ax, y.index, y.name, legend=True)
     return ax
+
+
+def mark_signals(ax: Axes, y: pd.Series, signals: pd.Series) -> None:
+    for kind, marker in (("outlier", "o"), ("change", "D")):
+        if len(found := y[signals.index[signals == kind]]):
+            style: Any = {"ms": 8, "mfc": "none", "color": RED, "zorder": 4}
+            ax.plot(axis_values(found.index), found, marker, label=kind, **style)
+    finish(ax, y.index, y.name, legend=True)
 
 
 def plot_terms(
@@ -181,4 +189,4 @@ def finish(ax: Axes, index: pd.Index, name: Any, legend: bool = False) -> None:
     ax.set_axisbelow(True)
     ax.margins(x=0.01)
     if legend:
-        ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=4, frameon=False, borderpad=0)
+        ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=5, frameon=False, borderpad=0)

@@ -25,8 +25,8 @@ def past_regressors(model: Model, X: Any, observed: Observed, seen: Any = None) 
     return _on_times(frame, index, {column: seen | (column in always) for column in frame})
 
 
-def future_regressors(model: Model, X: Any, index: pd.Index) -> pd.DataFrame:
-    """The model's columns of ``X`` at the times ``index``, all present."""
+def future_regressors(model: Model, X: Any, index: pd.Index, seen: Any = True) -> pd.DataFrame:
+    """The model's columns of ``X`` at the later times ``index``, needed where ``y`` is ``seen``."""
     frame = _chosen_columns(model, X, index, "forecast(h, X=...)")
     if frame is None:
         return pd.DataFrame(index=index)
@@ -34,7 +34,7 @@ def future_regressors(model: Model, X: Any, index: pd.Index) -> pd.DataFrame:
         len(frame) == len(index) or not _overlap(frame.index, index[-1:])
     ):
         frame = _by_position(frame, index)
-    return _on_times(frame, index, dict.fromkeys(frame, True))
+    return _on_times(frame, index, dict.fromkeys(frame, seen))
 
 
 def _chosen_columns(model: Model, X: Any, index: pd.Index, call: str) -> pd.DataFrame | None:

@@ -20,11 +20,12 @@ from jdlm.models.paths import (
 from jdlm.models.posterior import Posterior
 from jdlm.models.reporting import reported
 from jdlm.runtime.randomness import generator
+from jdlm.workflow import readings
 from jdlm.workflow.data import Data
 from jdlm.workflow.draws import Draws, statistic_of
 from jdlm.workflow.findings import Findings
 from jdlm.workflow.forecast import Forecast
-from jdlm.workflow.future import future_paths
+from jdlm.workflow.future import drawn_ahead, future_paths
 from jdlm.workflow.panel_forecast import UNITS_PLOTTED, PanelForecast
 from jdlm.workflow.sampled import Learned
 from jdlm.workflow.state_density import StateDensity
@@ -41,7 +42,7 @@ _NUMBERS_PER_MEMBER = 300
 class Fit(Findings):
     """A posterior, made by ``jdlm.fit``. It stores parameter draws, and draws states on demand.
 
-    A search, or a family that is not Gaussian, stores state paths too: as many as fit in 100 MB.
+    A search, or a family that is not Gaussian, stores state paths too: as many as fit in 64 MB.
 
     For a vector series, a table over time has the series as a second level of its columns.
     """
@@ -138,14 +139,48 @@ class Fit(Findings):
         """The next ``h`` observations, one joint path for each posterior draw.
 
         ``X`` holds the future regressors by name: on the future dates, or as exactly ``h`` rows.
+        In a dict, an uncertain regressor may be a ``Forecast``, or draws ``(n, h)``.
         It gives a ``Forecast``, or for a vector series a ``PanelForecast``.
         """
         index = self._data.observed.timeline.future(whole_number("The horizon h", h))
         rng = generator(seed, "forecast")
-        paths = future_paths(
-            self._posterior, self._data, self._points(), self._outcome.stored, index, X, rng
-        )
+        paths = future_paths(self._posterior, self._data, self._future, index, X, rng)
         return (PanelForecast if paths.ndim == 3 else Forecast)(paths, index, self.y)
+
+    def update(self, y_new: Any, X: Any = None) -> "Fit":
+        """A new fit that has seen ``y_new`` too, under the same priors. This one is unchanged.
+
+        Values with no index take the next times. A sequential method continues exactly. MCMC draws
+        are reweighted while enough of them count, and any other fit is made again; the new
+        ``sampler`` says which.
+        """
+        from jdlm.workflow.updating import updated
+
+        return updated(self, y_new, X)
+
+    def significance(self, states: Any = None) -> pd.DataFrame:
+        """Whether some states could all be zero at the last time; by default each component.
+
+        ``states`` names a state or a component, or lists such names. The ``statistic`` is χ², or F
+        where a sequential fit has learned the variance.
+        """
+        return readings.significance(self.model, states, *self._last_state_law())
+
+    def amplitudes(self, level: float = 0.9) -> pd.DataFrame:
+        """Each harmonic of a ``Fourier`` at the last time: its period, amplitude and p-value."""
+        return readings.amplitudes(self.model, self._last_states(), self._last_state_law(), level)
+
+    def residual_checks(self, lags: int | None = None) -> pd.DataFrame:
+        """Tests of the standardised residuals' mean, autocorrelation and normality.
+
+        The first residuals, one for each state, mostly reflect the prior and are left out.
+        """
+        errors, skipped = self.residuals()["standardized"], len(self.state_names)
+        lags = None if lags is None else whole_number("lags", lags)
+        if errors.ndim == 1:
+            return readings.residual_checks(errors, skipped, lags)
+        skipped //= errors.shape[1]
+        return pd.concat({k: readings.residual_checks(x, skipped, lags) for k, x in errors.items()})
 
     def expectation(self, function: Callable[[Any, Any], Any]) -> Any:
         """The posterior mean of ``function(parameters, dlm)``, by the fit's own method.
@@ -154,7 +189,7 @@ class Fit(Findings):
         without the coefficients, which are states; ``dlm`` is the ``DLM`` of ``fit.y`` for them,
         or ``None`` for a search or another family than ``Normal``.
         """
-        method, _, outcome = self._learned
+        method, outcome = self._learned.method, self._outcome
 
         def quantity(posterior: Posterior, point: jax.Array) -> Any:
             dlm = posterior.dlm(point) if self._is_one_dlm else None
@@ -258,16 +293,33 @@ class Fit(Findings):
                 return draw_paths(self._posterior, points, rng, keep)
             return given_paths(self._posterior, points, lambda own: stored.at(rows[own]), keep)
 
+    def _future(
+        self, whole: Posterior, index: pd.Index, keep: Any, rng: np.random.Generator
+    ) -> Any:
+        return drawn_ahead(whole, self._points(), self._outcome.stored, len(index), keep, rng)
+
+    def _last_states(self) -> np.ndarray:
+        last, rng = len(self._data.y) - 1, generator(0, "states")
+        return self._paths(self._term_rows(), rng, lambda path: path.states[:, last])
+
+    def _last_state_law(self) -> tuple[np.ndarray, np.ndarray, float]:
+        """A mean, a scale matrix and degrees of freedom."""
+        states = self._last_states()
+        return states.mean(axis=0), np.atleast_2d(np.cov(states.T)), np.inf
+
+    def _signals(self) -> np.ndarray:
+        return self._term_draws().sum(axis=-1)
+
     def _term_rows(self) -> np.ndarray:
         states = 0 if self._outcome.stored is None else len(self.state_names)
         return self._rows_for(self._posterior.y.size * max(len(self._term_names), states))
 
     def _of_family(self, function: Callable[..., Any]) -> Any:
         """A method of the family applied to draws of the signal, in the shape of ``y``."""
-        y, family, signals = self._posterior.y, self.model.family, self._term_draws().sum(axis=-1)
+        y, family, signals = self._posterior.y, self.model.family, self._signals()
         x = self._data.regressors[list(family._columns)].to_numpy() if family._columns else None
         with jax.enable_x64(True):
-            values = family_values(self.model, self._points()[self._term_rows()])
+            values = family_values(self._posterior.model, self._points()[self._term_rows()])
         x = family._known_inputs(y.reshape(len(y), -1), x, future=False)
         found = function(signals.reshape(len(signals), len(y), -1), x, values)
         return jax.tree.map(lambda part: part.reshape(len(signals), *y.shape), found)
@@ -276,7 +328,11 @@ class Fit(Findings):
         """``(draw, T, [series,] term)``, the same at every call; NaN where an input is missing."""
         data, rng = self._data, generator(0, "components")
         terms = self._paths(self._term_rows(), rng, lambda path: path.terms[:, : len(data.y)])
-        readers = [(c, column) for c in self.model.components for column in c._columns or [None]]
+        readers = [
+            (c, column)
+            for label, c, _ in self.model._placed()
+            for _, column in zip(c._terms(label), c._columns or [None], strict=False)
+        ]
         for term, (component, column) in zip(np.moveaxis(terms, -1, 0), readers, strict=True):
             if column is not None:
                 term[:, data.regressors[column].isna()] = np.nan

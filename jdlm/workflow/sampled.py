@@ -17,8 +17,7 @@ from jdlm.approximate.evidence import Evidence, estimate_evidence, require_prope
 from jdlm.kalman.checks import whole_number
 from jdlm.mcmc.diagnostics import ConvergenceWarning
 from jdlm.mcmc.exploration import explore
-from jdlm.models.method import Method, Outcome
-from jdlm.models.search_plan import SearchPlan
+from jdlm.models.method import Outcome
 from jdlm.runtime.randomness import generator
 from jdlm.workflow.draws import (
     Draws,
@@ -42,9 +41,13 @@ _SD_ROW = r"_sd(?:_ratio)?(?:\[|$)"
 
 
 class Learned(NamedTuple):
-    method: Method
-    plan: SearchPlan
+    method: Any
+    # A SearchPlan, unless the method is a sequential one.
+    plan: Any
     outcome: Outcome
+    seed: int
+    # The model before its default priors.
+    given: Any = None
 
 
 def warn_of_weights(problem: str | None) -> None:

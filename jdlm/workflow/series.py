@@ -45,8 +45,8 @@ def as_floats(values: pd.Series, owner: str) -> pd.Series:
     return floats
 
 
-def read_series(y: Any) -> Observed:
-    """One column is a scalar series, and several are a vector series."""
+def read_series(y: Any, step: Any = None) -> Observed:
+    """One column is a scalar series, and several are a vector series. ``step`` may be known."""
     indexed = isinstance(y, pd.Series | pd.DataFrame)
     if not indexed:
         values = y if isinstance(y, np.ma.MaskedArray) else np.asarray(y)
@@ -63,7 +63,7 @@ def read_series(y: Any) -> Observed:
         y = y.iloc[:, 0] if indexed else y.iloc[:, 0].rename(None)
     y = _observed_floats(y, "y") if y.ndim == 1 else _observed_columns(y)
     ordered = y.sort_index()
-    timeline, positions = find_timeline(ordered.index)
+    timeline, positions = find_timeline(ordered.index, step)
     if len(positions) < len(timeline.index):
         ordered = ordered.set_axis(positions).reindex(range(len(timeline.index)))
     return Observed(ordered.set_axis(timeline.index), timeline, y.index if indexed else None)

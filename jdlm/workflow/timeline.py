@@ -13,6 +13,8 @@ TIME_NAMES = {"date", "day", "period", "month", "quarter", "t", "time", "week", 
 _LEAST_FILLED = 0.25
 # Decimal years are usually printed with few digits.
 _FRACTION_OF_A_STEP = 0.05
+# Once the step is known, a gap this long is believed.
+_LONGEST_PAUSE = 100_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,12 +65,12 @@ def as_times(index: pd.Index, owner: str) -> pd.Index:
     return index
 
 
-def find_timeline(times: pd.Index) -> tuple[Timeline, np.ndarray]:
+def find_timeline(times: pd.Index, known: Any = None) -> tuple[Timeline, np.ndarray]:
     """The coarsest grid that holds the sorted ``times``, and the position of each on it."""
     if times.dtype.kind == "f":
         return _fractional_timeline(times)
-    most = int(len(times) / _LEAST_FILLED)
-    for step in _steps(times):
+    for step in _steps(times) if known is None else [known]:
+        most = int(len(times) / _LEAST_FILLED) + (0 if known is None else _LONGEST_PAUSE)
         # Longer grids are tried only as needed, lest they run off the end of the calendar.
         count = len(times)
         while (grid := _grid(times, step, count))[-1] < times[-1] and count < most:

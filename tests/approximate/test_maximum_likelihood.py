@@ -49,7 +49,7 @@ def test_a_static_regression_is_weighted_least_squares():
     np.testing.assert_allclose(fit.summary()["sd"][1:], peer.bse, rtol=1e-6)
     variances = fit.forecast(2, {"one": [0, 0], "x": [0, 0], "w": [1, 100]}).paths.var(axis=0)
     np.testing.assert_allclose(variances * [1, 100], peer.scale, rtol=4 * (2 / 4000) ** 0.5)
-    with pytest.raises(ValueError, match="weight 'w' is 0 at row 31"):
+    with pytest.raises(ValueError, match="weights column 'w' is 0 at row 31"):
         fit.forecast(2, {"one": [0, 0], "x": [0, 0], "w": [1, 0]})
 
 

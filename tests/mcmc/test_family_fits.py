@@ -90,7 +90,7 @@ def test_heavy_tails_ignore_outliers():
     level = 0.1 * rng.normal(size=200).cumsum()
     y = level + 0.3 * rng.standard_t(3, 200)
     y[[50, 198]] += 300
-    mixture = jdlm.NormalMixture(None, [1.0, None, dist.LogNormal(5.0, 2.0)])
+    mixture = jdlm.NormalMixture(None, [1.0, dist.Uniform(2.0, 8.0), dist.LogNormal(6.0, 1.0)])
     for family in (jdlm.StudentT(), mixture):
         fit = jdlm.fit(Model(Level(), family), y)
         assert (abs(fit.fitted() - level) < 4 * fit.fitted("sd")).all()

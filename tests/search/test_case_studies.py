@@ -85,7 +85,7 @@ def test_linz_selects_a_fixed_seasonal_and_the_law(reference):
     model = Model(
         Trend() + Seasonal(12) + jdlm.Step("1994-10", name="law"), Poisson("children_exposure")
     )
-    fit = jdlm.fit(model, data["children_accidents"], X=data, method=Search(slab=1))
+    fit = jdlm.fit(model, data["children_accidents"], X=data, method=Search(slab=1, thin=5))
     law = fit.draws["law"][fit.draws["law"] != 0]
     print(fit.inclusion(), f"law {law.mean():.3f}, sd {law.std():.3f}")
     assert fit.inclusion().index[fit.inclusion() > 0.5].tolist() == ["seasonal", "law"]

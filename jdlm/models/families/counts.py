@@ -10,7 +10,7 @@ import numpyro.distributions as dist
 from jax import Array
 from jax.scipy.special import gammaln
 
-from jdlm.kalman.gammas import log_gammas
+from jdlm.kalman.gammas import log_gammas, log_rising
 from jdlm.models.families.conditional import Conditional
 from jdlm.models.families.family import Flaws, Values
 from jdlm.models.families.log_gamma import log_gamma_conditional
@@ -100,9 +100,8 @@ class NegativeBinomial(Poisson):
         size = self._value("dispersion")
         odds = self._log_mean(signal, x) - jnp.log(size)
         return (
-            gammaln(y + size)
+            log_rising(size, y)
             - gammaln(y + 1)
-            - gammaln(size)
             - y * jax.nn.softplus(-odds)
             - size * jax.nn.softplus(odds)
         )

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import field
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -131,6 +131,11 @@ class Family(Part, ABC):
 class WithSd(Family):
     """A family whose errors have the scale ``observation_sd``."""
 
+    if TYPE_CHECKING:
+
+        @property
+        def sd(self) -> Any: ...
+
     def _default_prior(self, parameter: Parameter, size: Any, scales: Scales) -> dist.Distribution:
         if parameter.domain is not SD:
             return super()._default_prior(parameter, size, scales)
@@ -174,5 +179,6 @@ class Normal(WithSd):
         return signal, values["sd"] ** 2 / (1 if x is None else x) + 0 * signal
 
     def _draw(self, rng: np.random.Generator, signal: np.ndarray, x: Any, values: Values) -> Any:
-        errors = rng.standard_normal(signal.shape) @ values["root"].mT
+        normals, root = rng.standard_normal(signal.shape), values.get("root")
+        errors = normals * values["sd"] if root is None else normals @ root.mT
         return signal + errors / (1 if x is None else x**0.5)

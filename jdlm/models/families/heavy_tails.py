@@ -8,9 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array
-from jax.scipy.special import gammaln
 
-from jdlm.kalman.gammas import log_gammas
+from jdlm.kalman.gammas import log_gammas, log_rising
 from jdlm.models.families.conditional import Conditional, Gaussian, pick
 from jdlm.models.families.family import Values, WithSd
 from jdlm.models.families.non_gaussian import NonGaussian
@@ -45,7 +44,7 @@ class StudentT(_Errors):
 
     def _log_density(self, y: Array, signal: Array, x: Any) -> Array:
         df, sd = self._value("df"), self._value("sd")
-        constant = gammaln((df + 1) / 2) - gammaln(df / 2) - jnp.log(df * sd**2) / 2
+        constant = log_rising(df / 2, 0.5) - jnp.log(df * sd**2) / 2
         return constant - (df + 1) / 2 * jnp.log1p(((y - signal) / sd) ** 2 / df)
 
     def _conditional(self, key: Array, y: Array, signal: Array, x: Any) -> Conditional:

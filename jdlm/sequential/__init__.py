@@ -1,0 +1,1 @@
+"""One-pass analyses in closed form (West and Harrison, 1997)."""

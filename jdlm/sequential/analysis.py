@@ -1,0 +1,209 @@
+"""A sequential analysis so far: its last state and its reports, and draws that follow from them."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from scipy.special import logsumexp, softmax
+
+from jdlm.sequential import passes
+from jdlm.sequential.discounting import Belief, Report, Setup
+from jdlm.sequential.preparation import Prepared
+
+
+class StateMoments(NamedTuple):
+    """The states' Student-t laws, and the estimate of the observation variance, at each time."""
+
+    mean: np.ndarray
+    # The scale matrices; the covariances are df / (df - 2) times these.
+    cov: np.ndarray
+    variance: np.ndarray
+    df: np.ndarray
+
+
+class Future(NamedTuple):
+    # (draw, h, n) and (draw, h): the variance of each error, before any known weight.
+    states: np.ndarray
+    variances: np.ndarray
+
+
+def _member(tree: Any, index: Any, axis: int = 0) -> Any:
+    return jax.tree.map(lambda x: np.take(x, index, axis), tree)
+
+
+class Analysis(NamedTuple):
+    """Its *members* are the discount factors of a grid, or the last regimes of a mixture."""
+
+    prepared: Prepared
+    state: Any
+    # Time first; for a mixture, a report and the probabilities of pairs of regimes.
+    reports: Any
+    averages: bool
+
+    @classmethod
+    def begun(cls, prepared: Prepared, averages: bool) -> "Analysis":
+        return cls(prepared, prepared.start, None, averages)
+
+    def continued(self, setup: Setup, y: np.ndarray) -> "Analysis":
+        """``setup`` covers the times of the new values ``y``."""
+        state, reports, _ = passes.run(setup, self.prepared.regimes, self.state, y)
+        if self.reports is not None:
+            reports = jax.tree.map(lambda *parts: np.concatenate(parts), self.reports, reports)
+        return self._replace(state=state, reports=reports)
+
+    @property
+    def is_mixture(self) -> bool:
+        return self.prepared.regimes is not None
+
+    @property
+    def beliefs(self) -> Belief:
+        return self.state.beliefs if self.is_mixture else self.state
+
+    @property
+    def log_likelihoods(self) -> np.ndarray:
+        return np.where(np.isnan(logs := self.beliefs.log_likelihood), -np.inf, logs)
+
+    @property
+    def log_evidence(self) -> float:
+        return float(logsumexp(self.log_likelihoods) - np.log(len(self.log_likelihoods)))
+
+    @property
+    def best(self) -> int:
+        return int(np.argmax(self.log_likelihoods))
+
+    @property
+    def weights(self) -> np.ndarray:
+        if self.is_mixture:
+            return self.state.probabilities
+        return (
+            softmax(self.log_likelihoods)
+            if self.averages
+            else np.eye(len(self.log_likelihoods))[self.best]
+        )
+
+    def report(self, member: int | None = None) -> Report:
+        """By default that of the best factor."""
+        return (
+            self.reports[0]
+            if self.is_mixture
+            else _member(self.reports, self.best if member is None else member, 1)
+        )
+
+    def members(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        return rng.choice(len(self.weights), count, p=self.weights)
+
+    def draw_last(
+        self, members: np.ndarray, rng: np.random.Generator, kept: float = 1.0
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The last states and observation variance, with the share ``kept`` of the latter's df."""
+        beliefs = self.beliefs
+        variance, df = (
+            beliefs.variance[members],
+            (beliefs.df * np.where(beliefs.used, kept, 1))[members],
+        )
+        variances = variance * (df / rng.chisquare(df) if np.isfinite(df).all() else 1)
+        normals = (
+            rng.standard_normal((len(members), beliefs.mean.shape[1])) * variances[:, None] ** 0.5
+        )
+        states, roots = beliefs.mean[members], np.asarray(passes.roots_of(beliefs.cov))
+        for member in np.unique(members):
+            states[members == member] += normals[members == member] @ roots[member].T
+        return np.asarray(states), np.asarray(variances)
+
+    def _history(self, setup: Setup, y: np.ndarray, member: int) -> tuple[Any, passes.Linear]:
+        """The equivalent steps of one factor, or of every regime, and the DLM of the first."""
+        start, regimes = self.prepared.start, self.prepared.regimes
+        if regimes is None:
+            setup, start = (
+                setup._replace(inflation=setup.inflation[[member]]),
+                _member(start, [member]),
+            )
+        steps, first = (
+            passes.run(setup, regimes, start, y, history=True)[2],
+            start if regimes is None else start.beliefs,
+        )
+        return steps, passes.Linear.of(_member(steps, 0, 1), first.mean[0], first.cov[0])
+
+    def _kept(self, report: Report) -> np.ndarray:
+        return np.where(report.used, self.prepared.setup.variance_discount or 1.0, 1.0)
+
+    def moments(self, setup: Setup, y: np.ndarray, *, smoothed: bool) -> StateMoments:
+        (steps, linear), report = self._history(setup, y, self.best), self.report()
+        variance, df = np.asarray(report.variance), np.asarray(report.df)
+        if self.is_mixture and smoothed:
+            raise ValueError("A multi-process model has no smoothed moments. Use sample_states.")
+        if smoothed:
+            variance, df = passes.smoothed_variances(variance, df, self._kept(report))
+            mean, cov = (part[: len(y)] for part in linear.smoothed())
+            return StateMoments(mean, cov * variance[:, None, None], variance, df)
+        weights = self.reports[1].sum(axis=1) if self.is_mixture else np.ones((len(y), 1))
+        mean = np.einsum("tk,tki->ti", weights, steps.mean)
+        apart = steps.mean - mean[:, None]
+        cov = np.einsum("tk,tkij,t->tij", weights, steps.cov, variance)
+        return StateMoments(
+            mean, cov + np.einsum("tk,tki,tkj->tij", weights, apart, apart), variance, df
+        )
+
+    def draw_past(
+        self, setup: Setup, y: np.ndarray, count: int, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Joint paths ``(count, T, n)``."""
+        members = np.zeros(count, int) if self.is_mixture else self.members(count, rng)
+        paths = np.empty((count, len(y), self.beliefs.mean.shape[1]))
+        for member in np.unique(members):
+            (steps, linear), report, rows = (
+                self._history(setup, y, member),
+                self.report(member),
+                members == member,
+            )
+            variances = passes.draw_variances(
+                np.asarray(report.variance),
+                np.asarray(report.df),
+                self._kept(report),
+                rows.sum(),
+                rng,
+            )
+            if (regimes := self.prepared.regimes) is not None:
+                return passes.draw_given_regimes(
+                    linear, steps.W, regimes, self.reports[1], variances, rng
+                )[:, : len(y)]
+            deviations = linear.deviations(rows.sum(), rng)[:, : len(y)]
+            paths[rows] = (
+                linear.smoothed().mean[: len(y)] + deviations * variances[..., None] ** 0.5
+            )
+        return paths
+
+    def draw_future(self, setup: Setup, h: int, count: int, rng: np.random.Generator) -> Future:
+        """``setup`` covers the next ``h`` times. Filtered as missing, they give the evolution."""
+        members, regimes, beliefs = self.members(count, rng), self.prepared.regimes, self.beliefs
+        state, variances = self.draw_last(
+            members, rng, self.prepared.setup.variance_discount or 1.0
+        )
+        setup = setup._replace(inflation=np.broadcast_to(setup.inflation, beliefs.cov.shape))
+        steps = passes.run(setup, None, beliefs, np.full(h, np.nan), history=True)[2]
+        weights = 1 if setup.inputs.family is None else setup.inputs.family.array[:h]
+        states, errors = np.empty((count, h, state.shape[1])), (steps.V * weights).T[members]
+        noise, jumps = rng.standard_normal((2, *states.shape)) * variances[:, None, None] ** 0.5
+        if regimes is None:
+            jumps = 0 * jumps
+        else:
+            drawn = rng.choice(len(regimes.chances), (count, h), p=regimes.chances)
+            jumps, errors = (
+                jumps * regimes.changes[drawn] ** 0.5,
+                errors * regimes.error_multipliers[drawn],
+            )
+        for member in np.unique(members):
+            own, rows = _member(steps, member, 1), members == member
+            roots = np.asarray(
+                passes.roots_of(np.resize(own.W, (passes.standard_length(h), *own.W.shape[1:])))
+            )
+            current = state[rows]
+            for t in range(h):
+                current = (
+                    current @ own.G[t].T
+                    + own.offset[t]
+                    + noise[rows, t] @ roots[t].T
+                    + jumps[rows, t]
+                )
+                states[rows, t] = current
+        return Future(states, errors * variances[:, None])

@@ -1,0 +1,115 @@
+"""Linear Bayes updates of a dynamic GLM (West, Harrison and Migon, 1985).
+
+The signal's prior mean ``f`` and variance ``q`` are matched exactly by a conjugate law, which the
+observation updates in closed form. Rates are held as logs, since a long run of zeros overflows
+them.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import gammaln
+from scipy import special
+
+from jdlm.kalman.gammas import log_rising
+from jdlm.models.families.choices import Bernoulli, Binomial
+from jdlm.models.families.counts import Poisson
+from jdlm.models.families.log_scales import Gamma
+from jdlm.sequential.polygamma import inverse_trigamma, polygammas
+
+_WIDEST_LOGIT, _MOST_STEPS = 600.0, 100
+
+
+class Updated(NamedTuple):
+    # The signal's posterior moments.
+    f: Array
+    q: Array
+    # The one-step forecast of y.
+    mean: Array
+    variance: Array
+    log_density: Array
+
+
+def has_conjugate(family: Any) -> bool:
+    is_logit = isinstance(family, Bernoulli | Binomial) and family.link == "logit"
+    return is_logit or type(family) in (Poisson, Gamma)
+
+
+def beta_shapes(f: Array, q: Array) -> tuple[Array, Array]:
+    """The beta law whose logit has these moments, by Newton's method on each shape's share of q."""
+
+    def shapes(odds: Array) -> tuple[Array, Array]:
+        shares = jax.nn.sigmoid(jnp.stack([odds, -odds]))
+        return inverse_trigamma(q * shares), shares
+
+    def improve(carry: Any) -> Any:
+        odds, _, count = carry
+        both, shares = shapes(odds)
+        digamma, trigamma, ratio = polygammas(both)
+        step = (f - digamma[0] + digamma[1]) / jnp.sum(trigamma * shares[::-1] / ratio)
+        new = jnp.clip(odds + step, -_WIDEST_LOGIT, _WIDEST_LOGIT)
+        return new, abs(new - odds), count + 1
+
+    start = jnp.zeros_like(f), jnp.ones_like(f), 0
+    odds = jax.lax.while_loop(lambda c: (c[1] > 1e-9) & (c[2] < _MOST_STEPS), improve, start)[0]
+    return (both := shapes(odds)[0])[0], both[1]
+
+
+def _gamma_update(f: Array, q: Array, count: Array, log_exposure: Array) -> tuple[Array, ...]:
+    """For the likelihood ``exp(count s - exposure exp(s))``. Also the prior's shape and rate."""
+    shape = inverse_trigamma(q)
+    log_rate, (digamma, trigamma, _) = polygammas(shape)[0] - f, polygammas(shape + count)
+    log_share = -jax.nn.softplus(log_exposure - log_rate)
+    log_density = (
+        log_rising(shape, count) + shape * log_share + count * (log_share + log_exposure - log_rate)
+    )
+    return digamma - log_rate + log_share, trigamma, log_density, shape, log_rate
+
+
+def update(family: Any, f: Array, q: Array, y: Array, x: Any) -> Updated:
+    """``x`` is the exposure or the number of trials."""
+    if isinstance(family, Poisson):
+        *moments, log_density, shape, log_rate = _gamma_update(f, q, y, jnp.log(x))
+        mean = shape * x * jnp.exp(-log_rate)
+        return Updated(
+            moments[0], moments[1], mean, mean + mean**2 / shape, log_density - gammaln(y + 1)
+        )
+    if isinstance(family, Gamma):
+        size = family._value("shape")
+        f, q, log_density, shape, log_rate = _gamma_update(-f, q, size, jnp.log(size * y))
+        mean = jnp.where(shape > 1, jnp.exp(log_rate) / (shape - 1), jnp.inf)
+        variance = jnp.where(
+            shape > 2, mean**2 * (size + shape - 1) / (size * (shape - 2)), jnp.inf
+        )
+        return Updated(-f, q, mean, variance, log_density - gammaln(size) - jnp.log(y))
+    a, b = beta_shapes(f, q)
+    digamma, trigamma, _ = polygammas(jnp.stack([a + y, b + x - y]))
+    ways = gammaln(x + 1) - gammaln(y + 1) - gammaln(x - y + 1)
+    log_density = ways + log_rising(a, y) + log_rising(b, x - y) - log_rising(a + b, x)
+    variance = x * (a / (a + b)) * (b / (a + b)) * ((a + b + x) / (a + b + 1))
+    return Updated(digamma[0] - digamma[1], trigamma.sum(), x * a / (a + b), variance, log_density)
+
+
+_gamma_shapes, _beta_shapes = jax.jit(inverse_trigamma), jax.jit(jax.vmap(beta_shapes))
+
+
+def conjugate_signals(family: Any, signals: np.ndarray, f: np.ndarray, q: np.ndarray) -> np.ndarray:
+    """Normal draws ``(draw, T)`` with moments ``f`` and ``q``, moved to conjugate quantiles.
+
+    That keeps their dependence over time, and tames the tail that a lognormal would have.
+    """
+    q = np.maximum(q, np.finfo(float).eps)
+    z, tiny = (signals - f) / q**0.5, np.finfo(float).tiny
+    if isinstance(family, Bernoulli | Binomial):
+        a, b = jax.device_get(_beta_shapes(f, q))
+        ones, zeros = (
+            special.betaincinv(a, b, special.ndtr(z)),
+            special.betaincinv(b, a, special.ndtr(-z)),
+        )
+        return np.log(np.maximum(ones, tiny)) - np.log(np.maximum(zeros, tiny))
+    sign, shape = 1 if isinstance(family, Poisson) else -1, np.asarray(_gamma_shapes(q))
+    gammas = special.gammaincinv(shape, special.ndtr(sign * z))
+    return f + sign * (np.log(np.maximum(gammas, tiny)) - special.digamma(shape))

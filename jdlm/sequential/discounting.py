@@ -1,0 +1,250 @@
+"""The discount filter: one step, for every model, family, intervention and monitor.
+
+Covariances are held per unit of the observation variance, so that given that variance each step is
+a Kalman step. The step also says which one, and smoothing is then that of an ordinary DLM.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import gammaln
+
+from jdlm.kalman.blocks import Dense
+from jdlm.kalman.forward import Moments, update
+from jdlm.kalman.linalg import combine_rows, matmul, product
+from jdlm.kalman.subset import Subset
+from jdlm.kalman.system import System
+from jdlm.kalman.transition import Transition
+from jdlm.kalman.varying import unwrap
+from jdlm.models.assemble import Inputs
+from jdlm.models.model import Model
+from jdlm.models.nonlinear import moved, signal_terms
+from jdlm.sequential import conjugate
+from jdlm.sequential.monitor import Runs, Verdict, log_kernel
+
+# A count of 0 moves the mean but leaves the variance, which takes data this weak to imitate.
+_LEAST_LEARNT = 1e-8
+_LEAST_LEVEL = 1e-12
+# Past this sd on a log scale, a discount adds to the sd instead of multiplying it. Zeros never
+# shrink the variance, and would otherwise drive the forecast's mean to infinity.
+_VAGUE_SIGNAL = 3.0
+
+
+class Setup(NamedTuple):
+    """All that a step needs. ``Varying`` parts are at the step's own time by then."""
+
+    # With every sd a number: 1 for the observations, and 0 where a discount takes its place.
+    model: Model
+    inputs: Inputs
+    system: System
+    # 1 / discount - 1 for each pair of states that are discounted together, else 0.
+    inflation: Any
+    # No variance is discounted past this.
+    ceiling: Any
+    # None if the observation variance is known.
+    variance_discount: Any
+    # Whether W is in the data's units, and not per unit of the observation variance.
+    is_absolute: Any
+    # The powers of f and of 1 - f in the variance law, or None.
+    law: Any = None
+    monitor: Any = None
+    # Edits, stacked, the first of which does nothing; the rows to apply now; whether to ignore y.
+    edits: Any = None
+    slots: Any = None
+    ignored: Any = None
+
+
+class Belief(NamedTuple):
+    mean: Array
+    cov: Array
+    # The estimate of the observation variance, and its degrees of freedom.
+    variance: Array
+    df: Array
+    # The last W from the discounts, which is held until an observation is used.
+    held: Array
+    used: Array
+    runs: Runs
+    after_outlier: Array
+    log_likelihood: Array
+
+
+class Report(NamedTuple):
+    """The one-step forecast, and what became of it."""
+
+    forecast: Array
+    # The scale of a Student-t law, or a standard deviation.
+    sd: Array
+    standardized: Array
+    log_density: Array
+    # The estimate of the observation variance, and its degrees of freedom, afterwards.
+    variance: Array
+    df: Array
+    used: Array
+    verdict: Verdict | None
+
+
+class Equivalent(NamedTuple):
+    """The Kalman step that was taken, and its result."""
+
+    G: Array
+    offset: Array
+    W: Array
+    F: Array
+    V: Array
+    y: Array
+    mean: Array
+    cov: Array
+
+
+def evolve(setup: Setup, belief: Belief) -> tuple[Moments, Transition, Array, Array]:
+    """The prior, with the G and W that gave it, and the part of W that came from the discounts."""
+    system, n = setup.system, len(belief.mean)
+    G, mean = system.G, system.G.apply(belief.mean)
+    if not setup.model._is_linear:
+        jacobian, mean = jax.jacfwd(
+            lambda state: (moved(setup.model, system, setup.inputs, state),) * 2, has_aux=True
+        )(belief.mean)
+        G = Transition((Dense(n, jacobian),))
+    carried = G.push_forward(belief.cov, 0 * mean, 0 * system.W, system.noisy)
+    fresh = _gated(setup, carried) * setup.inflation
+    if not setup.model.family._is_gaussian:
+        F = observed(setup, mean)[1]
+        fresh *= (
+            _VAGUE_SIGNAL
+            / jnp.maximum(combine_rows(F, combine_rows(F, carried)), _VAGUE_SIGNAL**2) ** 0.5
+        )
+    held = jnp.where(belief.used, fresh, belief.held)
+    W = held + system.noisy.embed_square(
+        system.W / jnp.where(setup.is_absolute, belief.variance, 1)
+    )
+    return Moments(mean, carried + W), G, W, held
+
+
+def _gated(setup: Setup, cov: Array) -> Array:
+    room = jnp.diagonal(cov) < setup.ceiling
+    return jnp.where(room[:, None] & room[None, :], cov, 0)
+
+
+def observed(setup: Setup, mean: Array) -> tuple[Array, Array]:
+    """The signal at the prior mean, and its slope."""
+    F = setup.system.full_F()[0]
+    if setup.model._is_linear:
+        return combine_rows(F, mean), F
+    return jax.value_and_grad(
+        lambda state: signal_terms(setup.model, F, setup.inputs, state).sum()
+    )(mean)
+
+
+def law_factor(setup: Setup, f: Array) -> Any:
+    if setup.law is None:
+        return 1.0
+    return jnp.prod(jnp.maximum(abs(jnp.stack([f, 1 - f])), _LEAST_LEVEL) ** setup.law)
+
+
+def prior_df(setup: Setup, belief: Belief) -> Any:
+    if setup.variance_discount is None:
+        return None
+    return belief.df * jnp.where(belief.used, setup.variance_discount, 1)
+
+
+def log_predictive(error: Array, df: Any, scale: Array) -> Array:
+    """Of a standardised ``error``."""
+    if df is None:
+        return log_kernel(error, df) - jnp.log(scale * (2 * jnp.pi) ** 0.5)
+    return (
+        log_kernel(error, df)
+        + gammaln((df + 1) / 2)
+        - gammaln(df / 2)
+        - jnp.log(scale * jnp.sqrt(df * jnp.pi))
+    )
+
+
+def conditioned(system: System, prior: Moments, F: Array, V: Array, y: Array) -> Moments:
+    one = system._replace(observed=Subset.whole(len(F)), F=F[None], V=V[None])
+    return update(one, prior, y[None], jnp.zeros(1, y.dtype))[0].moments()
+
+
+def learnt_variance(belief: Belief, df: Any, square: Array, used: Array) -> tuple[Array, Array]:
+    """The normal-gamma recursion, for the ``square`` of a standardised error."""
+    if df is None:
+        return belief.variance, belief.df
+    return belief.variance * jnp.where(used, (df + square) / (df + 1), 1), df + used
+
+
+def _edited(
+    setup: Setup, belief: Belief, prior: Moments, G: Array, W: Array
+) -> tuple[Moments, Array, Array]:
+    def apply(slot: Array, prior: Moments, G: Array, W: Array) -> tuple[Moments, Array, Array]:
+        prior, matrix, noise = jax.tree.map(lambda x: x[slot], setup.edits).applied(
+            prior, belief.variance
+        )
+        return prior, matmul(matrix, G), matmul(matmul(matrix, W), matrix.T) + noise
+
+    for slot in () if setup.slots is None else setup.slots:
+        prior, G, W = jax.lax.cond(slot > 0, apply, lambda _, *same: same, slot, prior, G, W)
+    return prior, G, W
+
+
+def step(setup: Setup, belief: Belief, y: Array) -> tuple[Belief, Report, Equivalent]:
+    prior, transition, W, held = evolve(setup, belief)
+    prior, G, W = _edited(setup, belief, prior, transition.apply(jnp.eye(len(W))), W)
+    family, monitor, df, verdict = setup.model.family, setup.monitor, prior_df(setup, belief), None
+    y = y if setup.ignored is None else jnp.where(setup.ignored, jnp.nan, y)
+    (f, F), used = observed(setup, prior.mean), ~jnp.isnan(y)
+
+    def widened(prior: Moments, W: Array, now: Array) -> tuple[Moments, Array]:
+        if monitor is None or not monitor.respond:
+            return prior, W
+        moving = (jnp.diagonal(setup.inflation) > 0) | (jnp.diagonal(W) > 0)
+        extra = jnp.where(now & moving[:, None] & moving[None, :], _gated(setup, prior.cov), 0) * (
+            1 / monitor.discount - 1
+        )
+        return Moments(prior.mean, prior.cov + extra), W + extra
+
+    def spread(prior: Moments) -> Array:
+        return jnp.maximum(combine_rows(F, combine_rows(F, prior.cov)), 0)
+
+    prior, W = widened(prior, W, belief.after_outlier)
+    q, runs, left_out = spread(prior), belief.runs, jnp.zeros((), bool)
+    if family._is_gaussian:
+        (value, log_jacobian), V = family._transformed(y), setup.system.V[0] * law_factor(setup, f)
+        forecast, sd, error = f, jnp.sqrt(belief.variance * (q + V)), value - f
+        standardized = error / sd
+        log_density = log_predictive(standardized, df, sd) + log_jacobian
+        if monitor is not None:
+            verdict = monitor._judge(runs, standardized, df, used, belief.after_outlier)
+            runs = jax.tree.map(
+                lambda x: jnp.where(verdict.is_outlier | verdict.is_change, 0, x), verdict.runs
+            )
+            (prior, W), left_out = (
+                widened(prior, W, verdict.is_change),
+                verdict.is_outlier & monitor.respond,
+            )
+            q = spread(prior)
+    else:
+        x = 1.0 if setup.inputs.family is None else unwrap(setup.inputs.family)[0]
+        used, q = used & (x > 0), jnp.maximum(q, jnp.finfo(q.dtype).eps ** 2)
+        found = conjugate.update(family, f, q, jnp.where(used, y, 1), x)
+        learnt = jnp.maximum(1 - found.q / q, _LEAST_LEARNT)
+        V, error = found.q / learnt, (found.f - f) / learnt
+        forecast, sd, log_density = found.mean, jnp.sqrt(found.variance), found.log_density
+        standardized = (y - forecast) / sd
+    log_density, used = jnp.where(used, log_density, 0), used & ~left_out
+    pseudo = jnp.where(used, combine_rows(F, prior.mean) + error, jnp.nan)
+    mean, cov = conditioned(setup.system, prior, F, V, pseudo)
+    square = error**2 / (belief.variance * (q + V))
+    if monitor is not None:
+        # Were outliers to teach it nothing, too small a variance would make ever more of them.
+        square = jnp.where(left_out, jnp.minimum(square, monitor._limit**2), square)
+    variance, df = learnt_variance(belief, df, square, used | left_out)
+    after = Belief(
+        mean, cov, variance, df, held, used, runs, left_out, belief.log_likelihood + log_density
+    )
+    report = Report(forecast, sd, standardized, log_density, variance, df, used, verdict)
+    return (
+        after,
+        report,
+        Equivalent(G, prior.mean - product(G, belief.mean), W, F, V, pseudo, mean, cov),
+    )

@@ -1,0 +1,50 @@
+"""Where the filter of a constant model settles."""
+
+from typing import Any
+
+import numpy as np
+from scipy.linalg import solve_discrete_lyapunov
+
+from jdlm.kalman.dlm import DLM, observation_shape
+from jdlm.kalman.varying import varying_arrays
+
+_DOUBLINGS = 40
+
+
+def limiting_gain(dlm: DLM, discount: float | None = None) -> np.ndarray:
+    """The gain ``(n,)`` that the filter of a constant, scalar DLM tends to.
+
+    With ``discount``, one factor for all the states takes the place of ``W``. For a level the gain
+    is the weight of exponential smoothing, and for a trend the two weights of Holt's method.
+    """
+    if varying_arrays(dlm) or observation_shape(dlm) or not float(dlm.V) > 0:
+        raise ValueError(
+            "A limiting gain needs a DLM with no Varying array, scalar y and V above 0."
+        )
+    F, G, W = (np.asarray(matrix, float) for matrix in (dlm.F, dlm.G, dlm.W))
+    if discount is not None:
+        return _discounted(F, G, discount)
+    # Each turn doubles the number of steps of the Riccati recursion (Anderson, 1978).
+    moved, seen, cov = G.T, np.outer(F, F), W / float(dlm.V)
+    for _ in range(_DOUBLINGS):
+        shrink = np.linalg.inv(np.eye(len(F)) + seen @ cov)
+        cov, seen, moved = (
+            cov + moved.T @ cov @ shrink @ moved,
+            seen + moved @ shrink @ seen @ moved.T,
+            moved @ shrink @ moved,
+        )
+    return cov @ F / (F @ cov @ F + 1)
+
+
+def _discounted(F: np.ndarray, G: np.ndarray, discount: Any) -> np.ndarray:
+    if not 0 < discount < min(1, abs(np.linalg.eigvals(G)).min() ** 2):
+        raise ValueError(
+            f"discount must be above 0 and under both 1 and the square of G's smallest eigenvalue, "
+            f"not {discount!r}; otherwise some gain falls to 0."
+        )
+    information = solve_discrete_lyapunov(discount**0.5 * np.linalg.inv(G).T, np.outer(F, F))
+    if np.linalg.matrix_rank(information) < len(F):
+        raise ValueError(
+            "The data cannot tell some states apart, so the gain has no limit. Drop one."
+        )
+    return np.linalg.solve(information, F)

@@ -1,0 +1,122 @@
+"""The method objects of the sequential analyses."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jdlm.kalman.checks import whole_number
+from jdlm.sequential.interventions import Intervention
+from jdlm.sequential.monitor import Monitor
+
+_USUAL_GRID = (0.7, 0.8, 0.85, 0.9, 0.93, 0.95, 0.97, 0.98, 0.99, 1.0)
+
+
+def _require_factors(name: str, given: Any) -> None:
+    values = np.asarray(list(given.values()) if isinstance(given, Mapping) else given)
+    if values.dtype.kind not in "if" or values.ndim > 1 or not np.all((values > 0) & (values <= 1)):
+        raise ValueError(f"{name} must lie in (0, 1], such as 0.95, not {given!r}.")
+
+
+class OnePass:
+    """What the sequential methods share."""
+
+    _is_point = False
+    factor: Any
+    variance_discount: float
+    draws: int
+
+    def __post_init__(self) -> None:
+        whole_number("draws", self.draws, 4)
+        _require_factors("variance_discount", float(self.variance_discount))
+        for factor in self._factors:
+            _require_factors("A discount factor", factor)
+
+    @property
+    def _factors(self) -> Sequence[Any]:
+        return [self.factor]
+
+
+@dataclass(frozen=True, eq=False)
+class Discount(OnePass):
+    """Filter once, in closed form, with discount factors in place of the state sds.
+
+    ``factor`` is the share of information that survives a step. One number discounts together all
+    the components whose sds are not given; a list, or a dict by name, discounts each on its own.
+    ``grid`` lists several such factors instead: the one that forecast best is chosen, or with
+    ``average`` they are weighed. With neither, a usual grid is tried.
+
+    ``variance_discount`` lets the observation variance drift. ``variance_law`` makes it
+    proportional to a power of the forecast ``f``, or with ``"binomial"`` to ``f (1 - f)``.
+    ``interventions`` lists ``Intervention`` objects, and ``monitor`` is a ``Monitor``.
+
+    Poisson, Bernoulli, Binomial and Gamma data are filtered by linear Bayes, and nonlinear
+    components by linearisation (West and Harrison, 1997, chapters 6, 10, 11, 13 and 14).
+    """
+
+    factor: Any = None
+    grid: Any = None
+    average: bool = False
+    variance_discount: float = 1.0
+    variance_law: float | str | None = None
+    interventions: Any = ()
+    monitor: Monitor | None = None
+    draws: int = 4000
+
+    def __post_init__(self) -> None:
+        if self.grid is not None and (self.factor is not None or not len(self.grid)):
+            raise ValueError("Give either factor=, or a grid= that lists some factors.")
+        law = self.variance_law
+        if not (law in (None, "binomial") or (isinstance(law, int | float) and 0 <= law < np.inf)):
+            raise ValueError(
+                f'variance_law must be a power of at least 0 or "binomial", not {law!r}.'
+            )
+        given = (
+            [self.interventions]
+            if isinstance(self.interventions, Intervention)
+            else self.interventions
+        )
+        vars(self)["interventions"] = tuple(given)
+        if not all(isinstance(item, Intervention) for item in self.interventions):
+            raise TypeError(
+                "interventions must list objects such as jdlm.Intervention.ignore(date)."
+            )
+        if not isinstance(self.monitor, Monitor | None):
+            raise TypeError(f"monitor must be a jdlm.Monitor(), not {self.monitor!r}.")
+        super().__post_init__()
+
+    @property
+    def _factors(self) -> Sequence[Any]:
+        if self.factor is not None:
+            return [self.factor]
+        return _USUAL_GRID if self.grid is None else list(self.grid)
+
+
+@dataclass(frozen=True, eq=False)
+class MultiProcess(OnePass):
+    """Harrison and Stevens' (1976) filter: each time is steady, an outlier, or a change in a state.
+
+    ``outlier`` is its probability and the multiple of the observation variance that it has.
+    ``changes`` maps a state's name to the probability of a jump and its variance, as such a
+    multiple; by default ``{"level": (0.02, 100), "slope": (0.01, 1)}``, for those states that
+    exist. ``factor`` discounts the steady regime, as in ``Discount``. See ``fit.regimes()``.
+    """
+
+    factor: Any = 0.98
+    outlier: tuple[float, float] = (0.05, 100.0)
+    changes: Mapping[str, tuple[float, float]] | None = None
+    variance_discount: float = 1.0
+    draws: int = 4000
+
+    def __post_init__(self) -> None:
+        pairs = [self.outlier, *(self.changes or {}).values()]
+        if (
+            any(np.shape(pair) != (2,) or not min(pair) > 0 for pair in pairs)
+            or sum(p for p, _ in pairs) >= 1
+        ):
+            raise ValueError(
+                "outlier and each of changes must be a pair of positive numbers, (probability, "
+                "variance), with probabilities that add up to less than 1."
+            )
+        super().__post_init__()

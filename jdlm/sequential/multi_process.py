@@ -1,0 +1,113 @@
+"""The step of Harrison and Stevens' (1976) k-state model, as in West and Harrison, section 12.4."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jdlm.kalman.forward import Moments
+from jdlm.kalman.linalg import combine_rows
+from jdlm.sequential.discounting import (
+    Belief,
+    Equivalent,
+    Report,
+    Setup,
+    conditioned,
+    evolve,
+    learnt_variance,
+    log_predictive,
+    observed,
+    prior_df,
+)
+
+
+class Regimes(NamedTuple):
+    # (k,), (k,) and (k, n): what each adds to the states' variances, per unit of V.
+    chances: Any
+    error_multipliers: Any
+    changes: Any
+
+
+class Mixture(NamedTuple):
+    """A belief for each regime of the last time, and their probabilities."""
+
+    beliefs: Belief
+    probabilities: Array
+
+
+def step(
+    setup: Setup, regimes: Regimes, mixture: Mixture, y: Array
+) -> tuple[Mixture, Any, Equivalent]:
+    """The report comes with ``(k, k)`` probabilities of the regimes before and now.
+
+    The equivalent steps are those of the steady regime, one for each regime before.
+    """
+    used, (value, log_jacobian) = ~jnp.isnan(y), setup.model.family._transformed(y)
+
+    def after(belief: Belief) -> Any:
+        (prior, G, W, held), df = evolve(setup, belief), prior_df(setup, belief)
+        (f, F), V = observed(setup, prior.mean), setup.system.V[0]
+
+        def under(multiplier: Array, change: Array) -> Any:
+            own = Moments(prior.mean, prior.cov + jnp.diag(change))
+            sd = jnp.sqrt(
+                belief.variance * (combine_rows(F, combine_rows(F, own.cov)) + V * multiplier)
+            )
+            variance, new_df = learnt_variance(belief, df, ((value - f) / sd) ** 2, used)
+            log_density = jnp.where(
+                used, log_predictive((value - f) / sd, df, sd) + log_jacobian, 0
+            )
+            return (
+                *conditioned(setup.system, own, F, V * multiplier, value),
+                variance,
+                new_df,
+                held,
+                f,
+                sd,
+                log_density,
+            )
+
+        steady = Equivalent(
+            G.apply(jnp.eye(len(F))), 0 * F, W, F, V, value, belief.mean, belief.cov
+        )
+        return jax.vmap(under)(regimes.error_multipliers, regimes.changes), steady
+
+    (means, covs, variances, dfs, helds, f, sd, log_densities), steady = jax.vmap(after)(
+        mixture.beliefs
+    )
+    before = mixture.probabilities[:, None] * regimes.chances[None, :]
+    log_joint = jnp.log(before) + log_densities
+    log_density, pairs = jax.nn.logsumexp(log_joint), jax.nn.softmax(log_joint, axis=None)
+
+    # Collapse over the regime before, keeping the mean precision and the two moments.
+    weights = jax.nn.softmax(log_joint, axis=0) / variances
+    variance = 1 / weights.sum(axis=0)
+    weights *= variance[None]
+    mean = jnp.sum(weights[..., None] * means, axis=0)
+    apart = means - mean[None]
+    spreads = variances[..., None, None] * covs + apart[..., :, None] * apart[..., None, :]
+    cov = jnp.sum(weights[..., None, None] * spreads, axis=0) / variance[:, None, None]
+    beliefs = mixture.beliefs._replace(
+        mean=mean,
+        cov=cov,
+        variance=variance,
+        df=dfs[0],
+        held=jnp.sum(weights[..., None, None] * helds, axis=0),
+        used=jnp.full(len(mean), used),
+        log_likelihood=mixture.beliefs.log_likelihood + log_density,
+    )
+    forecast, probabilities = jnp.sum(before * f), pairs.sum(axis=0)
+    overall = jnp.sqrt(jnp.sum(before * (sd**2 + (f - forecast) ** 2)))
+    estimate = 1 / jnp.sum(probabilities / variance)
+    report = Report(
+        forecast,
+        overall,
+        (value - forecast) / overall,
+        log_density,
+        estimate,
+        dfs[0, 0],
+        used,
+        None,
+    )
+    return Mixture(beliefs, probabilities), (report, pairs), steady._replace(mean=mean, cov=cov)

@@ -1,0 +1,96 @@
+"""Tests and summaries of the states and residuals of any fit."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from jdlm.models.model import Model
+from jdlm.models.seasonals import Fourier
+from jdlm.sequential.preparation import state_indices
+from jdlm.workflow.draws import statistics
+
+
+def significance(
+    model: Model, names: Any, mean: np.ndarray, cov: np.ndarray, df: float
+) -> pd.DataFrame:
+    blocks = (
+        {label: label for label in model._labels()}
+        if names is None
+        else {names if isinstance(names, str) else " + ".join(names): names}
+    )
+    rows = [_tested(state_indices(model, block), mean, cov, df) for block in blocks.values()]
+    return pd.DataFrame(rows, pd.Index(list(blocks), name="block"))
+
+
+def _tested(states: list[int], mean: np.ndarray, cov: np.ndarray, df: float) -> dict[str, Any]:
+    block = cov[np.ix_(states, states)]
+    unit = np.sqrt(np.where(np.diag(block) > 0, np.diag(block), 1))
+    inverse, count = np.linalg.pinv(block / np.outer(unit, unit), hermitian=True), len(states)
+    square = mean[states] / unit @ inverse @ (mean[states] / unit)
+    statistic, law = (
+        (square, stats.chi2(count)) if np.isinf(df) else (square / count, stats.f(count, df))
+    )
+    form = "chi2" if np.isinf(df) else "F"
+    return {
+        "form": form,
+        "statistic": statistic,
+        "states": count,
+        "df": df,
+        "p_value": law.sf(statistic),
+    }
+
+
+def amplitudes(
+    model: Model, draws: np.ndarray, law: tuple[Any, Any, float], level: float
+) -> pd.DataFrame:
+    """From draws of the last states, and their law."""
+    rows = {}
+    for label, component, first in model._placed():
+        for start in range(0, component._size, 2) if isinstance(component, Fourier) else ():
+            for copy, series in enumerate(component._series or [None]):
+                own = range(start, min(start + 2, component._size))
+                states = [first + component._states_of(state)[copy] for state in own]
+                name = f"{label}[{start // 2 + 1}{'' if series is None else f', {series}'}]"
+                table = statistics(np.linalg.norm(draws[:, states], axis=1), level)
+                period = float(component.period) / (start // 2 + 1)  # type: ignore[attr-defined]
+                rows[name] = {
+                    "period": period,
+                    **table,
+                    "p_value": _tested(states, *law)["p_value"],
+                }
+    if not rows:
+        raise ValueError(
+            "amplitudes() needs a Fourier component; Fourier(12, 6) spans Seasonal(12)."
+        )
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("harmonic")
+
+
+def residual_checks(errors: pd.Series, skipped: int, lags: int | None) -> pd.DataFrame:
+    """Gaps stay in place, so that lags are true ones."""
+    errors = errors.mask(errors.notna().cumsum() <= skipped)
+    values = errors.dropna().to_numpy()
+    count, lags = len(values), max(1, min(10, len(values) // 5)) if lags is None else lags
+    if count < lags + 5 or np.ptp(values) == 0:
+        raise ValueError(
+            f"After the first {skipped}, one for each state, only {count} residuals are left, or "
+            "none that differ. Fit more data, or lower lags=."
+        )
+    centred = errors - values.mean()
+    products = [centred * centred.shift(lag) for lag in range(1, lags + 1)]
+    correlations = np.array([product.sum() for product in products]) / (count * values.var())
+    pairs = np.maximum([product.count() for product in products], 1)
+    box = count * (count + 2) * np.sum(correlations**2 / pairs)
+    rows = {
+        "mean": (values.mean(), stats.ttest_1samp(values, 0).pvalue),
+        **{
+            f"autocorrelation[{k + 1}]": (r, 2 * stats.norm.sf(abs(r) * count / pairs[k] ** 0.5))
+            for k, r in enumerate(correlations)
+        },
+        "ljung_box": (box, stats.chi2.sf(box, lags)),
+        "jarque_bera": tuple(stats.jarque_bera(values)),
+    }
+    return pd.DataFrame.from_dict(
+        rows, orient="index", columns=["statistic", "p_value"]
+    ).rename_axis("check")

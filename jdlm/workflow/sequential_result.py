@@ -1,0 +1,266 @@
+"""The result of a sequential analysis."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from scipy.special import softmax
+
+from jdlm.approximate.evidence import Evidence
+from jdlm.kalman.varying import skip_time
+from jdlm.models.families.family import Normal, WithSd
+from jdlm.models.method import Outcome
+from jdlm.models.paths import Keep, Path, family_values, given_paths
+from jdlm.models.posterior import Posterior
+from jdlm.runtime.randomness import generator
+from jdlm.sequential.analysis import Analysis, StateMoments
+from jdlm.sequential.conjugate import conjugate_signals
+from jdlm.sequential.discounting import Setup
+from jdlm.sequential.monitor import ALTERNATIVES
+from jdlm.workflow.data import Data
+from jdlm.workflow.interventions import setup_over
+from jdlm.workflow.priors import Priors
+from jdlm.workflow.result import Fit
+from jdlm.workflow.sampled import Learned
+from jdlm.workflow.streaming import Stream, stream_of
+from jdlm.workflow.timeline import label
+
+
+class SequentialFit(Fit):
+    """A ``Fit`` by ``Discount`` or ``MultiProcess``. Its draws are of the last time."""
+
+    def __init__(
+        self, analysis: Analysis, method: Any, data: Data, posterior: Posterior, seed: int
+    ) -> None:
+        _require_finite(analysis, data)
+        model, rng = analysis.prepared.model, generator(seed, "fit")
+        states, variances = analysis.draw_last(analysis.members(method.draws, rng), rng)
+        draws = {name: states[None, :, state] for name, state in model._coefficients()}
+        if analysis.prepared.setup.variance_discount is not None:
+            draws = {"observation_sd": variances[None] ** 0.5} | draws
+        outcome = Outcome(np.zeros((1, method.draws, 0)), _name(analysis, method))
+        super().__init__(posterior, data, Learned(method, None, outcome, seed), draws)
+        self.model, self._analysis = model, analysis
+
+    @property
+    def priors(self) -> Priors:
+        """The prior of the observation variance, if it is learned; ``.initial`` has the states'."""
+        priors = Priors.of(self.model)
+        for name in [name for name, prior in priors.items() if prior is None]:
+            del priors[name]
+        return priors
+
+    def moments(self, *, smoothed: bool = True) -> StateMoments:
+        """The states' ``mean``, scale ``cov`` and ``df``, and the errors' ``variance``, by time.
+
+        They are given all the data, or else the data up to each time. A grid gives its best
+        factor's.
+        """
+        with jax.enable_x64(True):
+            return self._analysis.moments(self._setup(), self._posterior.y, smoothed=smoothed)
+
+    def residuals(self) -> pd.DataFrame:
+        """The one-step ``forecast``, its ``sd``, the ``residual`` and its ``standardized`` value.
+
+        While the variance is learned, ``sd`` is the scale of a Student-t law. Under ``BoxCox`` the
+        forecast is a median, and the error is standardised after the transform.
+        """
+        analysis, y, family = self._analysis, self._posterior.y, self.model.family
+        forecast, sd, standardized = analysis.report()[:3]
+        if analysis.averages and not analysis.is_mixture:
+            each = analysis.reports
+            weights = softmax(np.cumsum(each.log_density, axis=0) - each.log_density, axis=1)
+            forecast = np.sum(weights * each.forecast, axis=1)
+            error = standardized * sd + analysis.report().forecast - forecast
+            sd = (
+                np.sum(weights * (each.sd**2 + (each.forecast - forecast[:, None]) ** 2), axis=1)
+                ** 0.5
+            )
+            standardized = error / sd
+        if family._is_gaussian and not isinstance(family, Normal):
+            forecast, variance = family._moments(forecast, None, {"sd": sd, "power": family.power})
+            sd = variance**0.5
+        known = np.where(np.isnan(y) | ~np.isfinite(sd), np.nan, 1)
+        columns = {
+            "forecast": forecast,
+            "sd": sd,
+            "residual": y - forecast,
+            "standardized": standardized,
+        }
+        return pd.DataFrame({name: known * x for name, x in columns.items()}, self._data.y.index)
+
+    def signals(self, *, every_time: bool = False) -> pd.DataFrame:
+        """The monitor's ``signal``, outlier or change, with the ``alternative`` that caused it.
+
+        The other columns are that alternative's ``bayes_factor``, ``cumulative`` factor and
+        ``run_length``. With ``every_time``, the times that gave no signal have a row too.
+        """
+        if (verdict := self._analysis.report().verdict) is None:
+            raise ValueError("signals() needs method=jdlm.Discount(monitor=jdlm.Monitor()).")
+        worst = np.where(
+            verdict.is_outlier, verdict.log_single.argmin(1), verdict.runs.log_factor.argmin(1)
+        )
+        single, cumulative, length = (
+            x[np.arange(len(worst)), worst] for x in (verdict.log_single, *verdict.runs)
+        )
+        columns = {
+            "signal": np.select([verdict.is_outlier, verdict.is_change], ["outlier", "change"], ""),
+            "alternative": np.take(ALTERNATIVES, worst),
+            "bayes_factor": np.exp(single),
+            "cumulative": np.exp(cumulative),
+            "run_length": length,
+        }
+        table = pd.DataFrame(columns, self._data.y.index)
+        return table if every_time else table[table["signal"] != ""]
+
+    def regimes(self, *, one_step_back: bool = False) -> pd.DataFrame:
+        """The probability of each regime of a ``MultiProcess`` at each time, given the data so far.
+
+        ``one_step_back`` adds the next observation, which is what tells an outlier from a change;
+        the last time then has no row.
+        """
+        if not self._analysis.is_mixture:
+            raise ValueError("regimes() needs method=jdlm.MultiProcess().")
+        pairs, index, names = (
+            self._analysis.reports[1],
+            self._data.y.index,
+            self._analysis.prepared.regime_names,
+        )
+        table = pairs[1:].sum(axis=2) if one_step_back else pairs.sum(axis=1)
+        return pd.DataFrame(table, index[: len(table)], list(names))
+
+    def models(self) -> pd.DataFrame:
+        """Each ``factor`` tried, its ``log_likelihood`` and ``probability``, best first."""
+        factors = list(self._learned.method._factors)
+        logs = self._analysis.log_likelihoods[: len(factors)]
+        table = pd.DataFrame(
+            {"factor": factors, "log_likelihood": logs, "probability": softmax(logs)}
+        )
+        return table.rename_axis("model").sort_values("probability", ascending=False, kind="stable")
+
+    def model_probabilities(self) -> pd.DataFrame:
+        """Each of ``models()`` in a column: its probability given the data up to each time."""
+        reports = self._analysis.report() if self._analysis.is_mixture else self._analysis.reports
+        totals = np.cumsum(reports.log_density, axis=0).reshape(len(self._data.y), -1)
+        return pd.DataFrame(softmax(totals, axis=1), self._data.y.index).rename_axis(
+            columns="model"
+        )
+
+    def log_likelihood(self) -> float:
+        """The sum of the log one-step predictive densities, under the best factor."""
+        return float(self._analysis.log_likelihoods.max())
+
+    def stream(self) -> tuple[Stream, Any]:
+        """A ``step`` and the ``state`` so far, for ``state, report = step(state, y, X)``.
+
+        It continues this fit one observation at a time, and keeps no history.
+        """
+        return stream_of(self._analysis, self._learned.method, self._data, self._setup())
+
+    def plot(self, ax: Any = None, *, level: float = 0.9) -> Any:
+        """The data, with the fitted series and its interval, and any signals of the monitor."""
+        from jdlm.workflow.plots import mark_signals
+
+        ax = super().plot(ax, level=level)
+        if self._analysis.report().verdict is not None:
+            mark_signals(ax, self._data.y, self.signals()["signal"])
+        return ax
+
+    def state_density(self, name: str) -> Any:
+        raise ValueError("A sequential fit's states have one Student-t law each. Use moments().")
+
+    def expectation(self, function: Callable[[Any, Any], Any]) -> Any:
+        raise ValueError("A sequential fit has no parameters to average over. Use its draws.")
+
+    def shrinkage(self) -> pd.DataFrame:
+        raise ValueError("shrinkage() needs a fit by another method, such as jdlm.MCMC().")
+
+    def _evidence(self, draws: int, rng: np.random.Generator) -> tuple[Evidence, str | None]:
+        return Evidence(self._analysis.log_evidence, 0.0), None
+
+    @property
+    def _is_one_dlm(self) -> bool:
+        return False
+
+    def _last_states(self) -> np.ndarray:
+        rng = generator(0, "states")
+        return self._analysis.draw_last(self._analysis.members(self._count, rng), rng)[0]
+
+    def _last_state_law(self) -> tuple[np.ndarray, np.ndarray, float]:
+        mean, cov, _, df = self.moments(smoothed=False)
+        return mean[-1], cov[-1], df[-1]
+
+    def _setup(self) -> Setup:
+        setup, method = self._analysis.prepared.setup, self._learned.method
+        return setup_over(setup, method, self._posterior.inputs, self._data.y.index)
+
+    def _paths(self, rows: np.ndarray, rng: np.random.Generator, keep: Keep) -> Any:
+        with jax.enable_x64(True):
+            states = self._analysis.draw_past(self._setup(), self._posterior.y, len(rows), rng)
+            return given_paths(self._posterior, self._points()[rows], states.__getitem__, keep)
+
+    def _term_rows(self) -> np.ndarray:
+        return self._rows_for(4 * len(self._data.y) * len(self.state_names))
+
+    def _signals(self) -> np.ndarray:
+        signals = super()._signals()
+        return signals if self.model.family._is_gaussian else self._conjugate(signals)
+
+    def _conjugate(self, signals: np.ndarray) -> np.ndarray:
+        with jax.enable_x64(True):
+            return conjugate_signals(
+                self.model.family, signals, signals.mean(axis=0), signals.var(axis=0)
+            )
+
+    def _future(
+        self, whole: Posterior, index: pd.Index, keep: Any, rng: np.random.Generator
+    ) -> Any:
+        past, h, analysis = len(self._data.y), len(index), self._analysis
+        setup = setup_over(
+            analysis.prepared.setup,
+            self._learned.method,
+            whole.inputs,
+            self._data.y.index.append(index),
+            past,
+        )
+        states, variances = analysis.draw_future(setup, h, self._count, rng)
+        later = skip_time(whole, past)._replace(y=np.full(h, np.nan))
+        path = given_paths(later, self._points(), states.__getitem__, lambda path: path)
+        terms, values = path.terms[:, :h], family_values(whole.model, self._points())
+        if isinstance(self.model.family, WithSd):
+            values = {k: v for k, v in values.items() if k != "root"} | {
+                "sd": variances[..., None] ** 0.5
+            }
+        else:
+            terms = self._conjugate(terms.sum(axis=2))[..., None]
+        return keep(Path(states, terms), slice(h)), values
+
+
+def _name(analysis: Analysis, method: Any) -> str:
+    if analysis.is_mixture:
+        return f"multi-process filter of {len(analysis.weights)} regimes"
+    name = f"discount {method._factors[analysis.best]}"
+    if (count := len(method._factors)) > 1:
+        name = (
+            f"discounts averaged over {count}"
+            if analysis.averages
+            else f"{name}, the best of {count}"
+        )
+    return name
+
+
+def _require_finite(analysis: Analysis, data: Data) -> None:
+    beliefs, used = analysis.beliefs, analysis.weights > 0
+    if not (
+        np.isfinite(analysis.log_evidence)
+        and np.isfinite(beliefs.cov[used]).all()
+        and np.isfinite(beliefs.mean[used]).all()
+    ):
+        broken = np.append(~np.isfinite(analysis.report().log_density[:-1]), True)
+        raise ValueError(
+            f"The filter broke down by {label(data.y.index[broken.argmax()])}. A nonlinear "
+            "component may need a better initial=, and an intervention cannot set the prior of a "
+            "state that is known exactly."
+        )

@@ -1,0 +1,104 @@
+"""The public step of a sequential analysis."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jdlm.kalman.varying import Varying, at_time, varying_arrays
+from jdlm.models.assemble import Inputs
+from jdlm.models.defaults import with_checked_values
+from jdlm.models.regressors import Step
+from jdlm.sequential.analysis import Analysis
+from jdlm.sequential.discounting import Setup
+from jdlm.sequential.passes import step_all, with_system
+from jdlm.workflow.data import Data
+from jdlm.workflow.interventions import pending
+
+
+class StepReport(NamedTuple):
+    """The forecast of one observation, as in ``fit.residuals()`` but before any back-transform."""
+
+    forecast: float
+    sd: float
+    standardized: float
+    log_density: float
+    # "outlier", "change" or "", from a monitor.
+    signal: str
+    # Of each regime of a multi-process model.
+    regimes: np.ndarray | None
+
+
+@jax.jit
+def _step(setup: Setup, regimes: Any, state: Any, y: jax.Array) -> Any:
+    return step_all(at_time(with_system(setup), 0), regimes, state, y)[:2]
+
+
+@dataclass(frozen=True, eq=False)
+class Stream:
+    """Called as ``state, report = step(state, y, X=None)``. ``X`` maps regressors to numbers."""
+
+    _setup: Setup
+    _regimes: Any
+
+    def __call__(
+        self, state: Any, y: float, X: Mapping[Any, float] | None = None
+    ) -> tuple[Any, StepReport]:
+        model, values = self._setup.model, np.array([y], float)
+        row = {
+            name: np.array([value], float)
+            for name, value in dict({} if X is None else X).items()
+            if name in model._regressors()
+        }
+        own = [np.ones((1, 1)) if isinstance(c, Step) else c._inputs(row) for c in model.components]
+        *inputs, family = (
+            x if x is None else Varying(x) for x in (*own, model.family._inputs(row))
+        )
+        if np.isinf(values).any() or not np.isfinite(list(row.values())).all():
+            raise ValueError(
+                f"y must be finite or NaN, and the regressors finite, not {y} and {X}."
+            )
+        setup = self._setup._replace(inputs=Inputs(tuple(inputs), family))
+        if not np.isnan(y) and not (family and family.array[0, 0] == 0 == y):
+            with_checked_values(model, values, setup.inputs, lambda _: "given")
+        with jax.enable_x64(True):
+            state, report = jax.device_get(_step(setup, self._regimes, state, values[0]))
+        if self._regimes is None:
+            best = np.nanargmax(state.log_likelihood - report.log_density)
+            report, regimes = jax.tree.map(lambda x: x[best], report), None
+        else:
+            report, regimes = report[0], state.probabilities
+        verdict = report.verdict
+        signal = (
+            ""
+            if verdict is None
+            else "outlier"
+            if verdict.is_outlier
+            else "change" * bool(verdict.is_change)
+        )
+        forecast, sd, standardized, log_density = map(float, report[:4])
+        return state, StepReport(forecast, sd, standardized, log_density, signal, regimes)
+
+
+def stream_of(analysis: Analysis, method: Any, data: Data, setup: Setup) -> tuple[Stream, Any]:
+    model = setup.model
+    steps = [
+        x.array[-1, 0]
+        for c, x in zip(model.components, setup.inputs.components, strict=True)
+        if x and isinstance(c, Step)
+    ]
+    if (
+        pending(method, data.observed.timeline)
+        or not all(steps)
+        or varying_arrays(model)
+        or model._lags
+    ):
+        raise ValueError(
+            "A stream has no dates and no history, so it takes no intervention or Step still to "
+            "come, no Varying array and no autoregression. Use fit.update."
+        )
+    return Stream(
+        setup._replace(edits=None, slots=None, ignored=None), analysis.prepared.regimes
+    ), analysis.state
