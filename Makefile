@@ -19,8 +19,14 @@ lint: $(VENV)/.has-lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: $(VENV)/.has-bench
+bench: $(VENV)/.has-bench $(VENV)/particles/.ready
 	$(BIN)/python -m benchmarks
+
+# This peer needs an older NumPy than JAX does.
+$(VENV)/particles/.ready: | $(BIN)/python
+	$(PYTHON) -m venv $(VENV)/particles
+	$(VENV)/particles/bin/python -m pip install --quiet particles
+	touch $@
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -6,7 +6,7 @@ from importlib.metadata import version
 
 import jax
 
-from benchmarks import families, fit, hierarchies, kernels, methods, sequential
+from benchmarks import families, fit, hierarchies, kernels, methods, sequential, smc
 from benchmarks.report import Row
 
 SUITES = {
@@ -16,6 +16,7 @@ SUITES = {
     "methods": methods.measure,
     "families": families.measure,
     "sequential": sequential.measure,
+    "smc": smc.measure,
 }
 
 

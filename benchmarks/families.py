@@ -110,10 +110,16 @@ def measure_poisson() -> Row:
     )
 
 
-def measure_volatility() -> Row:
+def returns() -> tuple[np.ndarray, bool]:
     like = jdlm.Model(jdlm.ARMA(1, ar=0.978, sd=0.158), jdlm.Normal(0))
     y, is_real = series("pound_dollar", "pdx", like, 945)
-    y = y - y.mean() if is_real else np.random.default_rng(0).normal(0, 0.647 * np.exp(y / 2))
+    return y - y.mean() if is_real else np.random.default_rng(0).normal(
+        0, 0.647 * np.exp(y / 2)
+    ), is_real
+
+
+def measure_volatility() -> Row:
+    y, is_real = returns()
     phi = dist.TransformedDistribution(dist.Beta(20.0, 1.5), dist.transforms.AffineTransform(-1, 2))
     ar = jdlm.ARMA(1, ar=phi, sd=jdlm.Variance(dist.InverseGamma(2.5, 0.025)))
     model = jdlm.Model(jdlm.Level(0, **WIDE) + ar, jdlm.StochasticVolatility())

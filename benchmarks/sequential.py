@@ -12,7 +12,7 @@ import jdlm
 from benchmarks.processes import with_peak_memory
 from benchmarks.report import Row
 
-LENGTH, PEER_LENGTH, FACTORS = 20_000, 2000, [0.95, 0.98]
+LENGTH, PEER_LENGTH, FACTORS = 100_000, 2000, [0.95, 0.98]
 STREAM = """
 import jdlm
 step, state = jdlm.fit(jdlm.Trend(), [1.0, 3.0, 2.0], method=jdlm.Discount(0.9)).stream()

@@ -5,7 +5,7 @@ from jdlm.runtime.xla_flags import enable_loop_fusion
 # Before anything that could start JAX's backend.
 enable_loop_fusion()
 
-from jdlm import datasets, numpyro
+from jdlm import datasets, numpyro, smc
 from jdlm.approximate.expansions import Laplace, Lindley, NormalApproximation
 from jdlm.approximate.grid import Grid
 from jdlm.approximate.least_squares import LeastSquares
@@ -42,11 +42,13 @@ from jdlm.sequential.interventions import Intervention
 from jdlm.sequential.limits import limiting_gain
 from jdlm.sequential.methods import Discount, MultiProcess
 from jdlm.sequential.monitor import Monitor
+from jdlm.smc.method import LiuWest
 from jdlm.workflow.comparison import compare
 from jdlm.workflow.fitting import fit
 from jdlm.workflow.forecast import Forecast
 from jdlm.workflow.panel_forecast import PanelForecast
 from jdlm.workflow.panel_result import PanelFit
+from jdlm.workflow.regime_plots import plot_regimes
 from jdlm.workflow.result import Fit
 
 __version__ = "0.1.0"
@@ -80,6 +82,7 @@ __all__ = [
     "LeastSquares",
     "Level",
     "Lindley",
+    "LiuWest",
     "MaximumLikelihood",
     "Model",
     "Monitor",
@@ -115,7 +118,9 @@ __all__ = [
     "limiting_gain",
     "log_likelihood",
     "numpyro",
+    "plot_regimes",
     "sample_states",
     "simulate",
+    "smc",
     "smooth_states",
 ]

@@ -11,10 +11,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
+from jdlm.kalman.checks import is_traced
 from jdlm.kalman.linalg import matmul
 from jdlm.mcmc.disturbances import Squares
 from jdlm.models.parameters import Variance, distribution_of
@@ -60,7 +62,8 @@ def conjugate_squares(unknown: Unknown) -> Squares | None:
         prior = prior.base_dist
     if _on_variance(unknown) and type(prior) is dist.InverseGamma:
         parts = prior.base_dist.concentration, prior.base_dist.rate
-        return Squares(*(2 * jnp.broadcast_to(part, (unknown.length,)) for part in parts))
+        xp = jnp if is_traced(parts) else np
+        return Squares(*(2 * xp.broadcast_to(part, (unknown.length,)) for part in parts))
     if type(prior) is dist.InverseWishart:
         root = prior.base_dist.scale_tril
         return Squares(prior.base_dist.concentration, matmul(root, root.T))

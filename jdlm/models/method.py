@@ -68,7 +68,7 @@ class Outcome(NamedTuple):
 
     @property
     def is_chain(self) -> bool:
-        return self.longer_run is not None or self.stored is not None
+        return self.longer_run is not None or (self.stored is not None and self.effective == np.inf)
 
 
 class Method(ABC):

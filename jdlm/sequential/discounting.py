@@ -4,12 +4,12 @@ Covariances are held per unit of the observation variance, so that given that va
 a Kalman step. The step also says which one, and smoothing is then that of an ordinary DLM.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import gammaln
 
 from jdlm.kalman.blocks import Dense
 from jdlm.kalman.forward import Moments, update
@@ -30,6 +30,7 @@ _LEAST_LEVEL = 1e-12
 # Past this sd on a log scale, a discount adds to the sd instead of multiplying it. Zeros never
 # shrink the variance, and would otherwise drive the forecast's mean to infinity.
 _VAGUE_SIGNAL = 3.0
+_HALF_STEP_SERIES = -1 / 8, 1 / 192, -1 / 640, 17 / 14336, -31 / 18432
 
 
 class Setup(NamedTuple):
@@ -153,12 +154,11 @@ def log_predictive(error: Array, df: Any, scale: Array) -> Array:
     """Of a standardised ``error``."""
     if df is None:
         return log_kernel(error, df) - jnp.log(scale * (2 * jnp.pi) ** 0.5)
-    return (
-        log_kernel(error, df)
-        + gammaln((df + 1) / 2)
-        - gammaln(df / 2)
-        - jnp.log(scale * jnp.sqrt(df * jnp.pi))
-    )
+    # Γ((df + 1) / 2) / Γ(df / 2), by a shift and a series: two log-gammas would double a step's cost.
+    z = df / 2 + 8
+    shifted = math.prod((z - k) / (z - k + 0.5) for k in range(1, 9))
+    series = sum(c / z ** (2 * k + 1) for k, c in enumerate(_HALF_STEP_SERIES))
+    return log_kernel(error, df) + series + jnp.log(shifted * jnp.sqrt(z / (df * jnp.pi)) / scale)
 
 
 def conditioned(system: System, prior: Moments, F: Array, V: Array, y: Array) -> Moments:

@@ -16,7 +16,7 @@ from jdlm.kalman.sampling import draw_states
 from jdlm.kalman.subset import Subset
 from jdlm.kalman.system import System
 from jdlm.kalman.transition import Transition
-from jdlm.kalman.varying import Varying, resize_time, scan_time
+from jdlm.kalman.varying import Varying, at_time, resize_time
 from jdlm.models.assemble import assemble
 from jdlm.models.posterior import standard_length
 from jdlm.runtime.batches import batch_size, map_rows
@@ -49,13 +49,24 @@ def with_system(setup: Setup) -> Setup:
 
 @partial(jax.jit, static_argnums=5)
 def _scan(setup: Setup, regimes: Any, state: Any, y: Array, length: Array, history: bool) -> Any:
-    def step(state: Any, now: Any) -> Any:
-        setup, y, time = now
-        new, report, equivalent = step_all(setup, regimes, state, y)
-        kept = jax.tree.map(lambda *pair: jnp.where(time < length, *pair), new, state)
-        return kept, (report, equivalent if history else None)
+    tree = with_system(setup), Varying(y)
 
-    return scan_time(step, state, (with_system(setup), Varying(y), Varying(jnp.arange(len(y)))))
+    def step(time: Any, state: Any) -> Any:
+        now, value = at_time(tree, time)
+        state, report, equivalent = step_all(now, regimes, state, value)
+        return state, (report, equivalent if history else None)
+
+    def stored(time: Array, carry: Any) -> Any:
+        state, found = step(time, carry[0])
+        return state, jax.tree.map(
+            lambda rows, x: jax.lax.dynamic_update_index_in_dim(rows, x, time, 0), carry[1], found
+        )
+
+    # Stopping at the true length is cheaper than masking the padding at every step.
+    rows = jax.tree.map(
+        lambda x: jnp.zeros((len(y), *x.shape), x.dtype), jax.eval_shape(step, 0, state)[1]
+    )
+    return jax.lax.fori_loop(0, length, stored, (state, rows))
 
 
 def run(setup: Setup, regimes: Any, state: Any, y: np.ndarray, *, history: bool = False) -> Any:

@@ -80,13 +80,48 @@ def test_purse_snatchings(prior, published, reference):
     assert z < 4 if "fraction" in prior else abs(fit.inclusion() - published).max() < 0.02
 
 
+def laplace_log_evidence(y, offset, columns):
+    """Of a Poisson regression with a flat intercept and N(0, 1) coefficients."""
+    X, precision = (
+        np.column_stack([np.ones(len(y)), columns]),
+        np.diag([0.0, *[1] * columns.shape[1]]),
+    )
+    beta = np.eye(X.shape[1])[0] * np.log(y.sum() / np.exp(offset).sum())
+    for _ in range(20):
+        rates = np.exp(offset + X @ beta)
+        information = (X.T * rates) @ X + precision
+        beta = beta + np.linalg.solve(information, X.T @ (y - rates) - precision @ beta)
+    return (
+        y @ np.log(rates)
+        - rates.sum()
+        - (beta @ precision @ beta + np.linalg.slogdet(information)[1]) / 2
+    )
+
+
 def test_linz_selects_a_fixed_seasonal_and_the_law(reference):
     data = reference("linz_pedestrians_1987_2002").set_index("date")
     model = Model(
         Trend() + Seasonal(12) + jdlm.Step("1994-10", name="law"), Poisson("children_exposure")
     )
-    fit = jdlm.fit(model, data["children_accidents"], X=data, method=Search(slab=1, thin=5))
-    law = fit.draws["law"][fit.draws["law"] != 0]
-    print(fit.inclusion(), f"law {law.mean():.3f}, sd {law.std():.3f}")
+    y = data["children_accidents"]
+    fit = jdlm.fit(model, y, X=data, method=Search(fraction=0.01, thin=2))
     assert fit.inclusion().index[fit.inclusion() > 0.5].tolist() == ["seasonal", "law"]
-    assert abs(law.mean() + 0.367) < 0.2 * 0.108
+    # These 16 years, unlike the paper's 19, do not pay for 11 effects under a slab as wide as 1.
+    fit = jdlm.fit(model, y, X=data, method=Search(slab=1, thin=5))
+    law, months = (
+        1.0 * (data.index >= "1994-10")[:, None],
+        np.vstack([-np.ones(11), np.eye(11)])[np.arange(len(y)) % 12],
+    )
+    logs = [
+        laplace_log_evidence(y.to_numpy(), np.log(data["children_exposure"].to_numpy()), x)
+        for x in (law, np.hstack([law, months]))
+    ]
+    fixed = fit.models().query("law and not (slope or level_sd or slope_sd or seasonal_sd)")
+    share, expected = (
+        fixed["probability"] @ fixed["seasonal"] / fixed["probability"].sum(),
+        1 / (1 + np.exp(logs[0] - logs[1])),
+    )
+    print(fit.inclusion(), share, expected)
+    # The search warns if the standard error passes 0.03.
+    assert abs(share - expected) < 0.06
+    assert abs(fit.draws["law"][fit.draws["law"] != 0].mean() + 0.367) < 0.2 * 0.108

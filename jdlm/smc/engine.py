@@ -1,0 +1,241 @@
+"""The one particle filter. Its variants differ only in their ``Moves``."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jdlm.kalman.checks import is_traced, whole_number
+from jdlm.models.immutable import Immutable
+from jdlm.smc import laws
+from jdlm.smc.resampling import SCHEMES
+
+
+class Cloud(NamedTuple):
+    """Weighted ``particles``, the first axis of every part, after ``time`` observations."""
+
+    particles: Any
+    # Normalised; `weights` are their exponentials.
+    log_weights: Array
+    weights: Array
+    log_likelihood: Array
+    time: Array
+    # The first row that no particle could have given, or -1.
+    impossible_at: Array
+
+    @classmethod
+    def of(cls, particles: Any) -> "Cloud":
+        count = len(jax.tree.leaves(particles)[0])
+        weights = jnp.full(count, 1 / count, float)
+        return cls(
+            particles, jnp.log(weights), weights, jnp.zeros((), float), jnp.int32(0), jnp.int32(-1)
+        )
+
+
+class Report(NamedTuple):
+    log_predictive: Array
+    ess: Array
+    mean: Any
+    sd: Any
+    quantiles: Any
+
+
+class History(NamedTuple):
+    """Every cloud, time first. ``ancestors`` index the particles of the time before."""
+
+    particles: Any
+    log_weights: Array
+    ancestors: Array
+
+
+class Filtered(NamedTuple):
+    """A pass. All but the first two and the ``last`` cloud have time as their first axis."""
+
+    # The log of an unbiased estimate; minus infinity if `impossible_at` is not -1.
+    log_likelihood: Array
+    impossible_at: Array
+    log_predictive: Array
+    ess: Array
+    mean: Any
+    sd: Any
+    quantiles: Any
+    last: Cloud
+    history: History | None
+
+
+@dataclass(frozen=True)
+class Options:
+    particles: int
+    resampling: str = "systematic"
+    quantiles: tuple[float, ...] = ()
+    history: bool = False
+
+    def __post_init__(self) -> None:
+        whole_number("particles", self.particles, 2)
+        vars(self)["quantiles"] = tuple(map(float, self.quantiles))
+        if self.resampling not in SCHEMES:
+            raise ValueError(f"resampling must be one of {list(SCHEMES)}, not {self.resampling!r}.")
+        if not all(0 < level < 1 for level in self.quantiles):
+            raise ValueError(f"quantiles must lie between 0 and 1, not {self.quantiles}.")
+
+
+def checked_threshold(resample_below: Any) -> Any:
+    if not is_traced(resample_below) and not 0 <= resample_below <= 1:
+        raise ValueError(
+            f"resample_below is a share of the particles, in [0, 1], not {resample_below}."
+        )
+    return 1.0 * resample_below
+
+
+class Moves(Immutable):
+    """Those of the bootstrap filter. Methods take and give all the particles at once."""
+
+    space: Any
+    params: Any
+
+    def start(self, key: Array, count: int) -> Any:
+        return laws.draw(key, lambda _: self.space.initial(self.params), jnp.zeros(count))
+
+    def prepare(self, cloud: Cloud, y: Array) -> tuple[Any, Array | None, Any]:
+        """The particles to resample, their log first-stage weights, and anything for ``move``."""
+        return cloud.particles, None, None
+
+    def move(self, key: Array, parents: Any, t: Array, y: Array, shared: Any) -> tuple[Any, Array]:
+        """The children, and the logs of their weights."""
+        new = laws.draw(key, lambda x: self.space.transition(x, t, self.params), parents)
+        return new, self.log_observed(new, t, y)
+
+    def log_observed(self, states: Any, t: Array, y: Array) -> Array:
+        return jax.vmap(lambda x: laws.log_observed(self.space.observation(x, t, self.params), y))(
+            states
+        )
+
+    def log_transition(self, old: Any, new: Any, t: Any) -> Array:
+        """For one particle."""
+        return laws.log_density(self.space.transition(old, t, self.params), new)
+
+    def summary(self, particles: Any) -> Any:
+        return jax.vmap(lambda x: self.space.summary(x, self.params))(particles)
+
+    def pin(self, key: Array, cloud: Cloud, ancestors: Array) -> Array:
+        """A last word on the ancestors."""
+        return ancestors
+
+
+def normalised(log_weights: Array) -> tuple[Array, Array]:
+    """The weights, and the log of their total. NaN counts as no weight."""
+    log_weights = jnp.where(jnp.isnan(log_weights), -jnp.inf, log_weights)
+    top = log_weights.max()
+    weights = jnp.exp(log_weights - jnp.where(jnp.isfinite(top), top, 0))
+    return weights / (total := weights.sum()), top + jnp.log(total)
+
+
+def _like(old: Any, new: Any) -> Any:
+    def described(tree: Any) -> Any:
+        return jax.tree.map(
+            lambda x: f"{'float' if x.dtype.kind == 'f' else 'int'}{list(x.shape[1:])}", tree
+        )
+
+    if described(old) != described(new):
+        raise ValueError(
+            f"The initial law gives a state {described(old)}, but the transition gives "
+            f"{described(new)}. Make them agree."
+        )
+    return jax.tree.map(lambda a, b: b.astype(a.dtype), old, new)
+
+
+def advance(
+    key: Array, moves: Moves, cloud: Cloud, y: Array, below: Any, resampling: str
+) -> tuple[Cloud, Array, Array]:
+    """The next cloud, its ancestors, and the log predictive density of ``y``."""
+    keys, count = jax.random.split(key, 3), len(cloud.weights)
+    parents, ahead, shared = moves.prepare(cloud, y)
+    weights, log_total = cloud.weights, jnp.zeros((), cloud.weights.dtype)
+    if ahead is not None:
+        # A particle with no first-stage weight could never be drawn, which would bias the filter.
+        best = jnp.where(jnp.isfinite(ahead), ahead, -jnp.inf).max()
+        ahead = jnp.where(jnp.isfinite(ahead), ahead, jnp.where(jnp.isfinite(best), best, 0))
+        weights, log_total = normalised(cloud.log_weights + ahead)
+
+    def resample() -> tuple[Array, Array]:
+        ancestors = moves.pin(keys[2], cloud, SCHEMES[resampling](keys[0], weights))
+        undone = jnp.zeros_like(weights) if ahead is None else ahead[ancestors]
+        return ancestors, log_total - jnp.log(count) - undone
+
+    ancestors, before = jax.lax.cond(
+        (below >= 1) | (1 / jnp.sum(weights**2) < below * count),
+        resample,
+        lambda: (jnp.arange(count, dtype=jnp.int32), cloud.log_weights),
+    )
+    particles, gains = moves.move(keys[1], laws.take(parents, ancestors), cloud.time, y, shared)
+    after = before + jnp.where(jnp.isnan(gains), -jnp.inf, gains).astype(before.dtype)
+    weights, log_predictive = normalised(after)
+    # An impossible observation is flagged, and the particles go on with equal weights.
+    possible = jnp.isfinite(log_predictive)
+    log_predictive = jnp.where(possible, log_predictive, -jnp.inf)
+    new = Cloud(
+        _like(cloud.particles, particles),
+        jnp.where(possible, after - log_predictive, -jnp.log(count)),
+        jnp.where(possible, weights, 1 / count),
+        cloud.log_likelihood + log_predictive,
+        cloud.time + 1,
+        jnp.where(possible | (cloud.impossible_at >= 0), cloud.impossible_at, cloud.time),
+    )
+    return new, ancestors, log_predictive
+
+
+def report(
+    values: Any, weights: Array, log_predictive: Array, quantiles: tuple[float, ...] = ()
+) -> Report:
+    def average(x: Array) -> Array:
+        own = weights.reshape(-1, *[1] * (x.ndim - 1))
+        return jnp.where(own > 0, own * x, 0).sum(axis=0)
+
+    def of_column(x: Array) -> Array:
+        ordered, own = jax.lax.sort_key_val(x, weights)
+        return ordered[jnp.searchsorted(jnp.cumsum(own), jnp.array(quantiles))]
+
+    def quantiles_of(x: Array) -> Array:
+        return jax.vmap(of_column, 1, 1)(x.reshape(len(x), -1)).reshape(-1, *x.shape[1:])
+
+    mean = jax.tree.map(average, values)
+    sd = jax.tree.map(lambda x, centre: average((x - centre[None]) ** 2) ** 0.5, values, mean)
+    ess = jnp.where(jnp.isfinite(log_predictive), 1 / jnp.sum(weights**2), 0)
+    return Report(
+        log_predictive, ess, mean, sd, jax.tree.map(quantiles_of, values) if quantiles else None
+    )
+
+
+@partial(jax.jit, static_argnums=4)
+def run(
+    key: Array, moves: Moves, y: Array, below: Any, options: Options, cloud: Cloud | None = None
+) -> Filtered:
+    """Filter ``y``, from the start or from a ``cloud``."""
+    start_key, key = jax.random.split(key)
+
+    def step(cloud: Cloud, y: Array) -> Any:
+        own = jax.random.fold_in(key, cloud.time)
+        cloud, ancestors, log_predictive = advance(own, moves, cloud, y, below, options.resampling)
+        found = report(
+            moves.summary(cloud.particles), cloud.weights, log_predictive, options.quantiles
+        )
+        return cloud, (
+            found,
+            History(cloud.particles, cloud.log_weights, ancestors) if options.history else None,
+        )
+
+    cloud = Cloud.of(moves.start(start_key, options.particles)) if cloud is None else cloud
+    last, (reports, history) = jax.lax.scan(step, cloud, y)
+    return Filtered._make([last.log_likelihood, last.impossible_at, *reports, last, history])
+
+
+def traced_back(history: History, ends: Array) -> tuple[Any, Array]:
+    """The paths ``(T, ...)`` that lead to some of the last particles, and their first ancestors."""
+
+    def step(rows: Array, now: History) -> tuple[Array, Any]:
+        return now.ancestors[rows], laws.take(now.particles, rows)
+
+    return jax.lax.scan(step, ends, history, reverse=True)[::-1]

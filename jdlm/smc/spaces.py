@@ -1,0 +1,145 @@
+"""State space models as particle methods see them: three laws."""
+
+from collections.abc import Callable
+from dataclasses import field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array
+
+from jdlm.kalman.checks import is_traced, observations, require_length
+from jdlm.kalman.dlm import DLM, checked_series, require_proper, system_of
+from jdlm.kalman.linalg import covariance_root
+from jdlm.kalman.system import System
+from jdlm.kalman.varying import Varying, at_time, is_varying, unwrap, varying_arrays
+from jdlm.models.assemble import assemble
+from jdlm.models.component import Component
+from jdlm.models.defaults import scales_for, with_checked_values, with_default_priors
+from jdlm.models.families.family import Normal
+from jdlm.models.immutable import STATIC, Immutable
+from jdlm.models.initial import Diffuse
+from jdlm.models.model import Model, as_model
+from jdlm.models.nonlinear import moved, signal_terms
+from jdlm.models.posterior import Posterior
+from jdlm.smc.family_laws import family_law
+from jdlm.smc.laws import Gaussian
+
+
+def _itself(state: Any, params: Any) -> Any:
+    return state
+
+
+class StateSpace(Immutable):
+    """``initial(params)``, ``transition(x, t, params)`` and ``observation(x, t, params)``.
+
+    Each returns the NumPyro distribution for one particle. ``initial`` is the law one step before
+    the first observation, and ``t`` is the row of ``y``, from 0. For a state in several parts,
+    return a dict of distributions; a value may also be a function of the parts before it.
+    Filters average ``summary(x, params)``, by default the state itself.
+    """
+
+    initial: Callable[..., Any] = field(metadata=STATIC)
+    transition: Callable[..., Any] = field(metadata=STATIC)
+    observation: Callable[..., Any] = field(metadata=STATIC)
+    summary: Callable[..., Any] = field(default=_itself, metadata=STATIC)
+
+
+def window(tree: Any, first: Any, length: int) -> Any:
+    """With each ``Varying`` cut to some rows, from a traced one."""
+    rows = first + jnp.arange(length)
+    return jax.tree.map(
+        lambda x: Varying(jnp.asarray(x.array).at[rows].get(mode="clip")) if is_varying(x) else x,
+        tree,
+        is_leaf=is_varying,
+    )
+
+
+class Structured(NamedTuple):
+    """A ``DLM``, or a ``Posterior`` with no data, whose ``params`` are then its point."""
+
+    source: Any
+
+    def at(self, t: Any, params: Any) -> tuple[System, Any, Any]:
+        """The system, the model with its values, and the inputs, at one time."""
+        source = window(self.source, t, 1)
+        if isinstance(source, DLM):
+            return at_time(system_of(source), 0), None, None
+        model = source.fixed(params)[0] if source.dimension else source.model
+        return at_time((system_of(assemble(model, source.inputs)), model, source.inputs), 0)
+
+    def initial(self, params: Any) -> Any:
+        system = self.at(0, params)[0]
+        return Gaussian.of(system.m0, system.C0)
+
+    def transition(self, x: Array, t: Any, params: Any) -> Any:
+        system, model, inputs = self.at(t, params)
+        mean = (
+            system.advance(x)
+            if model is None or model._is_linear
+            else moved(model, system, inputs, x)
+        )
+        return Gaussian(mean, system.noisy.embed(covariance_root(system.W)))
+
+    def observation(self, x: Array, t: Any, params: Any) -> Any:
+        system, model, inputs = self.at(t, params)
+        signal = system.signal(x)
+        if model is not None and not model._is_linear:
+            signal = signal_terms(model, system.full_F()[0], inputs, x).sum()[None]
+        if model is not None and not isinstance(model.family, Normal):
+            return family_law(
+                model.family, signal, None if inputs.family is None else unwrap(inputs.family)[0]
+            )
+        if self.source._scalar if model is None else not model._series:
+            return dist.Normal(signal[0], jnp.sqrt(system.V.reshape(())))
+        return Gaussian.of(signal, system.full_V())
+
+    def summary(self, x: Array, params: Any) -> Array:
+        return x
+
+
+def as_space(model: Any, y: Any, X: Any, *, learning: bool = False) -> tuple[Any, Any]:
+    """The model's three laws, and the data, if there are any, as an array."""
+    if y is not None:
+        y = checked_series(model, y) if isinstance(model, DLM) else observations(y, np.shape(y)[1:])
+    if isinstance(model, StateSpace | DLM) and X is not None:
+        raise ValueError("X is for a jdlm.Model. Put regressors in params, and index them by t.")
+    if isinstance(model, StateSpace):
+        return model, y
+    if isinstance(model, DLM):
+        require_proper(model, "A particle filter")
+        space = Structured(model)
+    elif isinstance(model, Model | Component):
+        space = Structured(_posterior_of(as_model(model), y, X, learning))
+    else:
+        raise TypeError(
+            f"Expected a StateSpace, a jdlm.Model or a DLM, not {type(model).__name__}."
+        )
+    if y is not None and any(len(array) < len(y) for array in varying_arrays(space)):
+        require_length(space, len(y), "y has")
+    return space, y
+
+
+def _posterior_of(model: Model, y: Any, X: Any, learning: bool) -> Posterior:
+    if model._lags or any(isinstance(c.initial, Diffuse) for c in model.components):
+        raise ValueError("Particles need a proper initial= and no lags of y. Use jdlm.fit.")
+    if (unknowns := model._unknowns()) and not learning:
+        raise ValueError(
+            f"A filter needs a value for {unknowns[0].names[0]}. Give one, or learn it with "
+            "jdlm.smc.liu_west or pmmh."
+        )
+    model = model._for_series(model._series) if y is None else model._for_data(y)
+    inputs = model._checked_inputs(X)
+    if y is not None and not is_traced((y, inputs)):
+        values = np.asarray(y, float)
+        own = jax.tree.map(lambda x: x[: len(y)], inputs)
+        model, values = with_checked_values(model, values, own)
+        if any(unknown.prior is None for unknown in unknowns):
+            model = with_default_priors(model, scales_for(model, values, own), own.components)
+    if any(unknown.prior is None for unknown in model._unknowns()):
+        raise ValueError("Default priors need concrete data. Under jit, give every prior.")
+    if getattr(model.family, "centre", 1) is None:
+        model = model._replace(family=model.family._replace(centre=1.0))
+    return Posterior(model, inputs, None)

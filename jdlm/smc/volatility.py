@@ -1,0 +1,65 @@
+"""Ready models of volatility. Each observes ``y ~ N(0, exp(log variance))``."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+
+from jdlm.smc.spaces import StateSpace
+
+
+def _returns(log_variance: Any) -> Any:
+    return dist.Normal(0.0, jnp.exp(log_variance / 2))
+
+
+_PLAIN = StateSpace(
+    lambda p: dist.Normal(p["mu"], p["sigma"] / jnp.sqrt(1 - p["phi"] ** 2)),
+    lambda x, t, p: dist.Normal(p["mu"] + p["phi"] * (x - p["mu"]), p["sigma"]),
+    lambda x, t, p: _returns(x),
+)
+
+
+def _first(p: Any) -> Any:
+    alpha, P = jnp.asarray(p["alpha"]), jnp.asarray(p["transitions"])
+    if P.shape != alpha.shape * 2:
+        raise ValueError(
+            f"With {len(alpha)} values of alpha, transitions must be {alpha.shape * 2}, not "
+            f"{P.shape}."
+        )
+    sd = p["sigma"] / jnp.sqrt(1 - p["phi"] ** 2)
+    return {
+        "regime": dist.Categorical(jnp.full(len(P), 1 / len(P))),
+        "log_variance": lambda new: dist.Normal(alpha[new["regime"]] / (1 - p["phi"]), sd),
+    }
+
+
+def _next(x: Any, t: Any, p: Any) -> Any:
+    return {
+        "regime": dist.Categorical(jnp.asarray(p["transitions"])[x["regime"]]),
+        "log_variance": lambda new: dist.Normal(
+            jnp.asarray(p["alpha"])[new["regime"]] + p["phi"] * x["log_variance"], p["sigma"]
+        ),
+    }
+
+
+_SWITCHING = StateSpace(
+    _first,
+    _next,
+    lambda x, t, p: _returns(x["log_variance"]),
+    lambda x, p: x | {"regime": jax.nn.one_hot(x["regime"], len(p["alpha"]))},
+)
+
+
+def stochastic_volatility() -> StateSpace:
+    """The log variance is ``x_t = mu + phi (x_{t-1} - mu) + N(0, sigma²)``, and is stationary."""
+    return _PLAIN
+
+
+def switching_volatility() -> StateSpace:
+    """Example 3.1 of Migon et al. (2005): ``x_t = alpha[regime_t] + phi x_{t-1} + N(0, sigma²)``.
+
+    The regime is a Markov chain whose rows are ``transitions (k, k)``; at time 0 all are equally
+    likely. A filter's ``mean["regime"]`` holds their probabilities; see ``jdlm.plot_regimes``.
+    """
+    return _SWITCHING
