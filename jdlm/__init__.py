@@ -37,6 +37,7 @@ from jdlm.models.regressors import Regression, Step, Transfer
 from jdlm.models.seasonals import Fourier, Seasonal, SeasonalFactors
 from jdlm.models.stationary import ARMA, Cycle
 from jdlm.models.trends import Level, Polynomial, Trend
+from jdlm.runtime.batches import map_batch
 from jdlm.search.method import Search
 from jdlm.sequential.interventions import Intervention
 from jdlm.sequential.limits import limiting_gain
@@ -45,11 +46,15 @@ from jdlm.sequential.monitor import Monitor
 from jdlm.smc.method import LiuWest
 from jdlm.workflow.comparison import compare
 from jdlm.workflow.fitting import fit
+from jdlm.workflow.fleet import fit_many
+from jdlm.workflow.fleet_result import Fits
 from jdlm.workflow.forecast import Forecast
 from jdlm.workflow.panel_forecast import PanelForecast
 from jdlm.workflow.panel_result import PanelFit
 from jdlm.workflow.regime_plots import plot_regimes
 from jdlm.workflow.result import Fit
+from jdlm.workflow.storage.files import load
+from jdlm.workflow.studies import calibrate, simulate_prior, study
 
 __version__ = "0.1.0"
 
@@ -71,6 +76,7 @@ __all__ = [
     "DriftingAR",
     "ExchangeableAR",
     "Fit",
+    "Fits",
     "Forecast",
     "Fourier",
     "Gamma",
@@ -110,17 +116,23 @@ __all__ = [
     "Trend",
     "Variance",
     "Varying",
+    "calibrate",
     "compare",
     "datasets",
     "filter_states",
     "fit",
+    "fit_many",
     "forecast_moments",
     "limiting_gain",
+    "load",
     "log_likelihood",
+    "map_batch",
     "numpyro",
     "plot_regimes",
     "sample_states",
     "simulate",
+    "simulate_prior",
     "smc",
     "smooth_states",
+    "study",
 ]

@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jdlm.kalman.algorithms import scan_linear
 from jdlm.kalman.channels import scan_channels
 from jdlm.kalman.forward import Innovations
 from jdlm.kalman.linalg import combine_rows, outer
 from jdlm.kalman.system import System
-from jdlm.kalman.varying import Varying, scan_time
+from jdlm.kalman.varying import Varying
 
 
 class Pull(NamedTuple):
@@ -69,6 +70,11 @@ def backward(
         return earlier, keep(system, Pulls(filtered, errors, predicted))
 
     last = Pull(jnp.zeros_like(system.m0), jnp.zeros_like(system.C0) if information else None)
-    return scan_time(
-        step, last, (system, *map(Varying, innovations)), reverse=True, light=not information
+    return scan_linear(
+        system,
+        step,
+        last,
+        (system, *map(Varying, innovations)),
+        reverse=True,
+        light=not information,
     )

@@ -13,9 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jdlm.kalman.algorithms import forward
 from jdlm.kalman.channels import as_channels
 from jdlm.kalman.checks import is_traced
-from jdlm.kalman.forward import Innovations, Moments, Run, forward
+from jdlm.kalman.forward import Innovations, Moments, Run
 from jdlm.kalman.linalg import ldl, matmul, product
 from jdlm.kalman.system import System
 from jdlm.kalman.varying import at_time, map_time, unwrap

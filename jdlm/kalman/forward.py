@@ -68,12 +68,17 @@ def update(system: System, prior: Moments, y: Array, floor: Array) -> tuple[Filt
         less = cross * jnp.where(usable, 1 / jnp.sqrt(variance), 0)
         return Filtered(mean + gain * error, cov, less), Innovations(error, precision, gain)
 
-    if several:
-        # Earlier channels of this time may explain a later one entirely.
-        size = _spread(system, jnp.diagonal(prior.cov)) * rounding(y.dtype, len(prior.mean))
-        floor = jnp.maximum(floor, jnp.where(system.V > 0, 0, size))
+    floor = channel_floors(system, jnp.diagonal(prior.cov), floor)
     start = Filtered(*prior, jnp.zeros_like(prior.mean))
     return scan_channels(one_channel, start, (system.F, system.V, y, floor))
+
+
+def channel_floors(system: System, variances: Array, floor: Array) -> Array:
+    """Earlier channels of a time may explain a later one entirely."""
+    if len(floor) == 1:
+        return floor
+    size = _spread(system, variances) * rounding(variances.dtype, len(variances))
+    return jnp.maximum(floor, jnp.where(system.V > 0, 0, size))
 
 
 def _spread(system: System, variances: Array) -> Array:
@@ -81,7 +86,7 @@ def _spread(system: System, variances: Array) -> Array:
     return jax.lax.stop_gradient(jnp.sum(system.full_F() ** 2 * variances[None, :], axis=1))
 
 
-def _rounding_floor(system: System) -> Array:
+def rounding_floor(system: System) -> Array:
     """The variance that rounding alone can leave in a channel which no new noise reaches."""
     variances = jax.lax.stop_gradient(jnp.diagonal(system.C0))
     inherited = variances + system.G.apply(jnp.sqrt(variances)) ** 2
@@ -107,8 +112,9 @@ def keep_observed_prior(system: System, prior: Moments, state: Filtered) -> Mome
     return Moments(system.observed.take(prior.mean), system.observed.take_square(prior.cov))
 
 
-def forward(system: System, y: Array, keep: Callable[..., Moments] | None = None) -> Run:
-    """Filter the channels ``y (T, q)``. Moments take O(T n²), so ``keep`` picks any to keep."""
+def forward_by_covariances(
+    system: System, y: Array, keep: Callable[..., Moments] | None = None
+) -> Run:
 
     def step(carry: tuple[Filtered, Tally], now: Any) -> tuple[Any, Any]:
         system, y, floor = now
@@ -117,7 +123,7 @@ def forward(system: System, y: Array, keep: Callable[..., Moments] | None = None
         tally = carry[1].added(innovations.error, innovations.precision, y)
         return (state, tally), (innovations, keep(system, prior, state) if keep else None)
 
-    floor = map_time(_rounding_floor, system)
+    floor = map_time(rounding_floor, system)
     start = Filtered(system.m0, system.C0, jnp.zeros_like(system.m0)), Tally.empty(y.dtype)
     (_, tally), history = scan_time(step, start, (system, Varying(y), floor))
     return Run(history[0], history[1], tally.log_likelihood())

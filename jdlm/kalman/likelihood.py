@@ -7,11 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from jdlm.kalman.algorithms import differentiable, forward, with_algorithm
 from jdlm.kalman.backward import Pull, Pulls, backward
 from jdlm.kalman.channels import as_channels
 from jdlm.kalman.diffuse import integrated, linearise, require_identified
 from jdlm.kalman.dlm import DLM, checked_series, system_of
-from jdlm.kalman.forward import Innovations, forward
+from jdlm.kalman.forward import Innovations
 from jdlm.kalman.linalg import matmul, outer
 from jdlm.kalman.system import System
 from jdlm.kalman.tally import Tally
@@ -19,7 +20,7 @@ from jdlm.kalman.varying import unwrap
 from jdlm.kalman.wide_prior import forward_whole, needs_split
 
 
-def log_likelihood(dlm: DLM, y: Any) -> Array:
+def log_likelihood(dlm: DLM, y: Any, *, algorithm: str | None = None) -> Array:
     """``log p(y)`` with the states integrated out, by the prediction error decomposition.
 
     ``y`` is ``(T,)`` or ``(T, q)``, with NaN for missing values. An observation that the model
@@ -31,13 +32,16 @@ def log_likelihood(dlm: DLM, y: Any) -> Array:
 
     With diffuse states it is the likelihood's integral over them, as in KFAS. That of statsmodels
     is lower by log(2π)/2 for each.
+
+    ``algorithm`` is ``"covariance"``, the default in float64; ``"square-root"``, the default in
+    float32; or ``"parallel"``, an associative scan for one long series on an accelerator.
     """
     system, y = system_of(dlm), checked_series(dlm, y)
     require_identified(system, y)
-    return _log_likelihood(system, y)
+    return _log_likelihood(with_algorithm(system, y, algorithm), y)
 
 
-@jax.jit
+@differentiable
 def _log_likelihood(system: System, y: Array) -> Array:
     system, y = as_channels(system, y)
     return _by_filter(system, y) if needs_split(system, y) else _of_channels(system, y)
@@ -52,7 +56,7 @@ class _Pass(NamedTuple):
 
 
 def _filtered(system: System, y: Array) -> _Pass:
-    if system.diffuse is None and not needs_split(system, y):
+    if system.diffuse is None and (system.algorithm == "square-root" or not needs_split(system, y)):
         innovations, _, value = forward(system, y)
         return _Pass(value, innovations, None)
     if system.diffuse is None:

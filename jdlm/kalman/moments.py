@@ -7,14 +7,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jdlm.kalman.algorithms import differentiable, forward, with_algorithm
 from jdlm.kalman.backward import backward
 from jdlm.kalman.channels import as_channels, in_common_dtype
 from jdlm.kalman.checks import require_length, whole_number
 from jdlm.kalman.densities import log_density_of_seen
 from jdlm.kalman.diffuse import linearise, require_identified, restore_flat
 from jdlm.kalman.dlm import DLM, checked_series, system_of
-from jdlm.kalman.forward import Moments, Run, forward, keep_filtered, keep_observed_prior
-from jdlm.kalman.linalg import matmul, symmetrize
+from jdlm.kalman.forward import Moments, Run, keep_filtered, keep_observed_prior
+from jdlm.kalman.linalg import covariance_root, matmul, symmetrize
 from jdlm.kalman.system import System
 from jdlm.kalman.varying import Varying, map_time, unwrap
 from jdlm.kalman.wide_prior import restore_start, split_prior
@@ -27,7 +28,7 @@ class ForecastMoments(NamedTuple):
     observations: Moments
 
 
-def filter_states(dlm: DLM, y: Any) -> Moments:
+def filter_states(dlm: DLM, y: Any, *, algorithm: str | None = None) -> Moments:
     """``.mean (T, n)`` and ``.cov (T, n, n)`` of each state given the data up to its time.
 
     An observation that the model predicts with no variance is passed over, here and in smoothing
@@ -35,12 +36,14 @@ def filter_states(dlm: DLM, y: Any) -> Moments:
 
     A diffuse state has an infinite variance, and an arbitrary mean, until the data determine it.
     """
-    return _filter_states(system_of(dlm), checked_series(dlm, y))
+    y = checked_series(dlm, y)
+    return _filter_states(with_algorithm(system_of(dlm), y, algorithm), y)
 
 
-def smooth_states(dlm: DLM, y: Any) -> Moments:
+def smooth_states(dlm: DLM, y: Any, *, algorithm: str | None = None) -> Moments:
     """``.mean (T, n)`` and ``.cov (T, n, n)`` of each state given all the data."""
-    return _smooth_states(system_of(dlm), checked_series(dlm, y))
+    y = checked_series(dlm, y)
+    return _smooth_states(with_algorithm(system_of(dlm), y, algorithm), y)
 
 
 def forecast_moments(dlm: DLM, y: Any, h: int) -> ForecastMoments:
@@ -53,10 +56,10 @@ def forecast_moments(dlm: DLM, y: Any, h: int) -> ForecastMoments:
     require_length(dlm, len(y) + h, "y and the horizon together have")
     padded = jnp.concatenate([y, jnp.full((h, *y.shape[1:]), jnp.nan, jnp.result_type(y, float))])
     require_identified(system_of(dlm), padded)
-    return _forecast_moments(system_of(dlm), padded, h)
+    return _forecast_moments(with_algorithm(system_of(dlm), padded, None), padded, h)
 
 
-@jax.jit
+@differentiable
 def _filter_states(system: System, y: Array) -> Moments:
     system, y = as_channels(system, y)
     if system.diffuse is None:
@@ -65,7 +68,7 @@ def _filter_states(system: System, y: Array) -> Moments:
     return jax.vmap(restore_flat)(linear.run.states, linear.slopes, linear.by_time())
 
 
-@jax.jit
+@differentiable
 def _smooth_states(system: System, y: Array) -> Moments:
     system, y = as_channels(system, y)
     if system.diffuse is None:
@@ -142,4 +145,12 @@ def _smooth(system: System, y: Array) -> Run:
     innovations, (mean, cov), _ = forward(system, y, keep_filtered)
     _, pull = backward(system, innovations, lambda _, pulls: pulls.filtered, information=True)
     mean += jax.vmap(matmul)(cov, pull.score)
-    return Run(innovations, Moments(mean, cov - matmul(matmul(cov, pull.information), cov)))
+    if system.algorithm != "square-root":
+        return Run(innovations, Moments(mean, cov - matmul(matmul(cov, pull.information), cov)))
+    # What the later data leave of a root is a contraction; its root keeps the result positive.
+    root = jax.vmap(covariance_root)(cov)
+    left = jnp.eye(cov.shape[1], dtype=cov.dtype)[None] - matmul(
+        matmul(root.mT, pull.information), root
+    )
+    root = matmul(root, jax.vmap(covariance_root)(symmetrize(left)))
+    return Run(innovations, Moments(mean, matmul(root, root.mT)))

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jdlm.kalman.algorithms import differentiable, forward, scan_linear, with_algorithm
 from jdlm.kalman.backward import Pulls, backward
 from jdlm.kalman.channels import as_channels, in_common_dtype, scan_channels
 from jdlm.kalman.checks import require_length, whole_number
 from jdlm.kalman.diffuse import linearise, require_identified
 from jdlm.kalman.dlm import DLM, checked_series, observation_shape, require_proper, system_of
-from jdlm.kalman.forward import forward
 from jdlm.kalman.linalg import covariance_root, product, scaled_normals
 from jdlm.kalman.normals import standard_normals
 from jdlm.kalman.system import Shock, System
@@ -20,7 +20,7 @@ from jdlm.kalman.varying import Varying, map_time, scan_time, unwrap
 from jdlm.kalman.wide_prior import forward_whole, needs_split, split_prior
 
 
-def sample_states(key: Array, dlm: DLM, y: Any) -> Array:
+def sample_states(key: Array, dlm: DLM, y: Any, *, algorithm: str | None = None) -> Array:
     """One joint draw ``(T, n)`` of the states given ``y``.
 
     It has the distribution of forward filtering, backward sampling (Frühwirth-Schnatter, 1992),
@@ -29,7 +29,7 @@ def sample_states(key: Array, dlm: DLM, y: Any) -> Array:
     """
     system, y = system_of(dlm), checked_series(dlm, y)
     require_identified(system, y)
-    return _sample_states(key, system, y)
+    return _sample_states(with_algorithm(system, y, algorithm), key, y)
 
 
 def simulate(key: Array, dlm: DLM, T: int) -> tuple[Array, Array]:
@@ -80,8 +80,8 @@ class Drawn(NamedTuple):
     start_normals: Array
 
 
-@jax.jit
-def _sample_states(key: Array, system: System, y: Array) -> Array:
+@differentiable
+def _sample_states(system: System, key: Array, y: Array) -> Array:
     return draw_states(key, system, y).path
 
 
@@ -148,7 +148,7 @@ def _rebuild_path(system: System, y: Array, errors: Array, gains: Array) -> Arra
     it back through the filter's gains stops an explosive G from amplifying it.
     """
 
-    def step(state: Array, now: Any) -> tuple[Array, Array]:
+    def step(carry: tuple[Array], now: Any) -> tuple[tuple[Array], Array]:
         system, *channels = now
 
         def correct(state: Array, row: Any) -> tuple[Array, None]:
@@ -156,9 +156,11 @@ def _rebuild_path(system: System, y: Array, errors: Array, gains: Array) -> Arra
             mismatch = jnp.where(jnp.isnan(y), 0, y - error - system.observe(f, state))
             return state + gain * mismatch, None
 
-        state = system.advance(state)
+        state = system.advance(carry[0])
         if system.G.may_explode:
             state, _ = scan_channels(correct, state, (system.F, *channels))
-        return state, state
+        return (state,), state
 
-    return scan_time(step, system.m0, (system, *map(Varying, (y, errors, gains))), light=True)[1]
+    return scan_linear(
+        system, step, (system.m0,), (system, *map(Varying, (y, errors, gains))), light=True
+    )[1]

@@ -25,6 +25,11 @@ class WidePrior:
     """Marks a ``C0`` so much larger than the noise that even float64 needs it split off."""
 
 
+@jax.tree_util.register_static
+class Algorithm(str):
+    """The name of a form of the passes, compiled in."""
+
+
 class System(NamedTuple):
     """A DLM with q observations a time. Every array but ``m0`` and ``C0`` may be ``Varying``."""
 
@@ -47,6 +52,8 @@ class System(NamedTuple):
     # The states whose prior at time 0 is flat.
     diffuse: Subset | None = None
     wide: WidePrior | None = None
+    # None is the sequential pass on covariances.
+    algorithm: Algorithm | None = None
 
     def observe(self, f: Array | None, x: Array) -> Array:
         """``f @ x`` for one row ``f`` of ``F`` and a state vector or matrix."""

@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jdlm.kalman.forward import Innovations, Moments, Run, forward
+from jdlm.kalman.algorithms import forward
+from jdlm.kalman.forward import Innovations, Moments, Run
 from jdlm.kalman.linalg import combine_rows, covariance_root, matmul, outer, product, symmetrize
 from jdlm.kalman.system import System
 from jdlm.kalman.varying import unwrap

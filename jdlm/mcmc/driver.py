@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Callable
 from functools import partial
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jdlm.runtime.devices import sharded, vectorises
 from jdlm.runtime.progress import progress_bar
 from jdlm.runtime.randomness import as_key, key_bits
 from jdlm.runtime.threads import parallel_map
@@ -62,10 +64,34 @@ def _advance(step: Step, bits: Array, slots: Array, state: Any, context: Any, co
     return jax.lax.fori_loop(0, count, body, (state, start))
 
 
+@partial(jax.jit, static_argnums=0)
+def _advance_together(
+    step: Step, bits: Array, slots: Array, states: Any, context: Any, count: Array
+) -> Any:
+    return jax.vmap(lambda own, state: _advance(step, own, slots, state, context, count))(
+        bits, states
+    )
+
+
+def _advance_all(
+    step: Step, bits: Any, slots: Any, states: list[Any], context: Any, count: int
+) -> Any:
+    """A thread for each chain on a CPU; on accelerators one ``vmap``, sharded over them."""
+    if not vectorises():
+        return parallel_map(
+            lambda i: _advance(step, bits[i], slots, states[i], context, count), range(len(states))
+        )
+    bits, stacked = sharded((bits, jax.tree.map(lambda *each: jnp.stack(each), *states)))
+    stacked, found = _advance_together(step, bits, slots, stacked, context, count)
+    found = jax.device_get(found)
+    return [jax.tree.map(itemgetter(i), (stacked, found)) for i in range(len(states))]
+
+
 def compile_step(step: Step, state: Any, context: Any) -> Record:
     """Compile for such arguments, so that each thread need not. Gives a record's shapes."""
     bits, slots = np.zeros((_LONGEST_STRETCH, 2), np.uint32), np.zeros(_LONGEST_STRETCH, np.int32)
-    buffers = _advance(step, bits, slots, *jax.device_put((state, context)), 0)[1]
+    advance = partial(_advance.eval_shape if vectorises() else _advance, step)
+    buffers = advance(bits, slots, *jax.device_put((state, context)), 0)[1]
     return Record(*jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), buffers))
 
 
@@ -98,29 +124,33 @@ def run_chains(
         _room(light, len(states), draws), _room(heavy, len(states), -(-draws // every))
     )
 
-    def advance(done: int, count: int, chain: int) -> None:
-        bits = np.zeros((_LONGEST_STRETCH, 2), np.uint32)
+    def advance(done: int, count: int) -> None:
+        bits = np.zeros((len(states), _LONGEST_STRETCH, 2), np.uint32)
         slots = np.zeros(_LONGEST_STRETCH, np.int32)
         taken = done + 1 + np.arange(count)
         draw = taken // thin - warmup - 1
         wanted = (taken % thin == 0) & (draw >= 0)
         stored = wanted & (draw % every == 0)
         # Row 0 takes the heavy records that are not wanted.
-        bits[:count], slots[:count] = key_bits(streams[chain], count), np.cumsum(stored) * stored
-        states[chain], found = _advance(step, bits, slots, states[chain], context, count)
+        slots[:count] = np.cumsum(stored) * stored
+        bits[:, :count] = [key_bits(stream, count) for stream in streams]
         sources: Any = np.flatnonzero(wanted), slice(1, 1 + stored.sum())
-        for kept, new, rows, source in zip(
-            records, found, (draw[wanted], draw[stored] // every), sources, strict=True
+        for chain, (state, found) in enumerate(
+            _advance_all(step, bits, slots, states, context, count)
         ):
-            for array, part in zip(jax.tree.leaves(kept), jax.tree.leaves(new), strict=True):
-                array[chain, rows] = np.asarray(part)[source]
+            states[chain] = state
+            for kept, new, rows, source in zip(
+                records, found, (draw[wanted], draw[stored] // every), sources, strict=True
+            ):
+                for array, part in zip(jax.tree.leaves(kept), jax.tree.leaves(new), strict=True):
+                    array[chain, rows] = np.asarray(part)[source]
 
     longest = min(_LONGEST_STRETCH, (_heavy_rows(heavy) - 1) * thin * every)
     done, count = 0, min(_FIRST_STRETCH, longest)
     with progress_bar(progress, "sampling", warmup + draws, "draw") as bar:
         while done < total:
             count, began = min(count, total - done), time.perf_counter()
-            parallel_map(partial(advance, done, count), range(len(states)))
+            advance(done, count)
             bar.update((done + count) // thin - done // thin)
             done += count
             rate = count / max(time.perf_counter() - began, 1e-6)

@@ -13,8 +13,11 @@ from jdlm.mcmc.diagnostics import convergence
 from jdlm.mcmc.driver import compile_step, run_chains
 from jdlm.mcmc.exploration import Exploration, explore
 from jdlm.mcmc.tempering import IMPOSSIBLE
+from jdlm.models.centring import centred
+from jdlm.models.families.family import Normal
 from jdlm.models.method import Method, Outcome, Task
 from jdlm.models.search_plan import SearchPlan
+from jdlm.runtime.devices import has_float64, single_precision
 from jdlm.runtime.threads import meanwhile
 
 # Below this acceptance rate, the jumps needed for one draw cost more than a NUTS trajectory.
@@ -33,6 +36,8 @@ _NUTS_WARMUP = 200
 _UNAIDED_WARMUP = 500
 # In more dimensions, fitting a mixture costs more than NUTS does.
 _MOST_FITTED_DIMENSIONS = 40
+# Beyond these, variances and their gradients overflow float32.
+_FLOAT32_SIZES = 1e-10, 1e10
 
 
 @dataclass(frozen=True)
@@ -47,12 +52,16 @@ class MCMC(Method):
     For a family that is not Gaussian the states are drawn too, exactly. ``states`` may ask for
     ``"block"`` proposals from working observations, ``"auxiliary"`` variables and mixtures, or
     Gamerman's (1998) ``"disturbance"`` sampler; by default a pilot run mixes the first two.
+
+    ``precision="float32"`` samples a Gaussian model by the square-root filter, with the data
+    centred. That is the default where the device has no float64.
     """
 
     chains: int = 4
     draws: int = 1000
     warmup: int | None = None
     states: str | None = None
+    precision: str | None = None
 
     _takes_any_target = True
     _takes_any_family = True
@@ -62,6 +71,8 @@ class MCMC(Method):
             raise ValueError(
                 f"states must be among {non_gaussian.STATE_SAMPLERS}, not {self.states!r}."
             )
+        if self.precision not in (None, "float32", "float64"):
+            raise ValueError(f'precision must be "float32" or "float64", not {self.precision!r}.')
         whole_number("chains", self.chains)
         whole_number("draws", self.draws, 4)
         if self.warmup is not None:
@@ -80,11 +91,32 @@ class MCMC(Method):
 
     def _learn(self, task: Task) -> Outcome:
         longer = f"jdlm.MCMC(draws={max(4 * self.draws, 1000)})"
-        if _is_gaussian(task):
+        if self._is_single(task):
+            with single_precision():
+                outcome = self._sample(centred(task.target), task.plan, task.rng, task.progress)
+            outcome = outcome._replace(
+                points=np.asarray(outcome.points, float), sampler=f"{outcome.sampler}, in float32"
+            )
+        elif _is_gaussian(task):
             outcome = self._sample(task.target, task.plan, task.rng, task.progress)
         else:
             outcome = non_gaussian.sample(task, self.chains, self.draws, self.warmup, self.states)
         return outcome._replace(longer_run=longer)
+
+    def _is_single(self, task: Task) -> bool:
+        if self.precision == "float64" or (self.precision is None and has_float64()):
+            return False
+        suits = (
+            task.given is not None
+            and isinstance(task.given.family, Normal)
+            and _FLOAT32_SIZES[0] < task.scales.step < _FLOAT32_SIZES[1]
+        )
+        if self.precision and not suits:
+            raise ValueError(
+                "float32 needs one Normal model, and changes in y between 1e-10 and 1e10. Rescale "
+                "y, or drop precision=."
+            )
+        return suits
 
     def _sample(
         self,

@@ -89,8 +89,9 @@ class Model(Immutable):
                 f"to_dlm needs a value for every parameter, but has none for {', '.join(names)}. "
                 "Pass numbers, or learn them with jdlm.fit."
             )
-        model, lags = self._for_series(self._series), None
-        if y is not None:
+        if y is None:
+            model, lags = self._for_series(self._series), None
+        else:
             y = observations(y, np.shape(y)[1:2])
             model, lags = self._for_data(y), split_lags(y, self._lags)[1]
         return _assemble(model, model._checked_inputs(X, lags))

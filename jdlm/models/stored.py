@@ -1,10 +1,13 @@
 """State paths that a sampler keeps because they cannot be drawn again from the parameters."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import NamedTuple
 
 import numpy as np
 
-_NUMBERS_STORED = 8_000_000
+_numbers_stored = ContextVar("numbers_stored", default=8_000_000)
 _FEWEST_PATHS = 200
 
 
@@ -27,6 +30,16 @@ class Stored(NamedTuple):
         return self.paths[chain, draw // self.every]
 
 
+@contextmanager
+def few_paths() -> Iterator[None]:
+    """For fits that are held by the thousand."""
+    token = _numbers_stored.set(0)
+    try:
+        yield
+    finally:
+        _numbers_stored.reset(token)
+
+
 def storing_interval(chains: int, draws: int, numbers: int) -> int:
     """One path of so many ``numbers`` is kept in this many."""
-    return -(-chains * draws // max(_NUMBERS_STORED // numbers, _FEWEST_PATHS))
+    return -(-chains * draws // max(_numbers_stored.get() // numbers, _FEWEST_PATHS))

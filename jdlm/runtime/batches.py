@@ -1,13 +1,16 @@
 """Applying one kernel to many rows, compiled once however many there are."""
 
+import io
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 
-from jdlm.runtime.threads import parallel_map
+from jdlm.runtime.devices import from_every_process, own_share, vectorises
+from jdlm.runtime.threads import core_count, parallel_map
 
 _NUMBERS_PER_BATCH = 2_000_000
 _LARGEST_BATCH = 128
@@ -30,6 +33,11 @@ def _map_batch(kernel: Callable[..., Any], shared: Any, rows: Any, count: jax.Ar
     return jax.lax.fori_loop(0, count, store, empty)
 
 
+@partial(jax.jit, static_argnums=0)
+def _vmap_batch(kernel: Callable[..., Any], shared: Any, rows: Any, count: jax.Array) -> Any:
+    return jax.vmap(partial(kernel, shared))(*rows)
+
+
 def map_rows(
     kernel: Callable[..., Any],
     shared: Any,
@@ -46,8 +54,67 @@ def map_rows(
     def run(start: int) -> Any:
         count = min(batch, len(rows[0]) - start)
         taken = tuple(x.take(range(start, start + batch), axis=0, mode="clip") for x in rows)
-        results = _map_batch(kernel, shared, taken, count)
+        results = (_vmap_batch if vectorises() else _map_batch)(kernel, shared, taken, count)
         return jax.tree.map(np.array, keep(jax.tree.map(lambda x: np.asarray(x)[:count], results)))
 
     batches = parallel_map(run, range(0, len(rows[0]), batch))
     return jax.tree.map(lambda *parts: np.concatenate(parts), *batches)
+
+
+@dataclass(frozen=True)
+class _OfLeaves:
+    function: Callable[..., Any]
+    structure: Any
+    # For each leaf, the kind of random key that its bits are, or None.
+    keys: tuple[Any, ...]
+
+    def __call__(self, shared: None, *leaves: jax.Array) -> Any:
+        pairs = zip(leaves, self.keys, strict=True)
+        arrays = [
+            x if kind is None else jax.random.wrap_key_data(x, impl=kind) for x, kind in pairs
+        ]
+        return self.function(*jax.tree.unflatten(self.structure, arrays))
+
+
+def map_batch(function: Callable[..., Any], *batches: Any, chunk: int | None = None) -> Any:
+    """``jax.vmap(function)(*batches)`` as NumPy arrays, in the way that suits the hardware.
+
+    Chunks of the first axis go to every core and device: as loops on a CPU, and by ``vmap`` on an
+    accelerator. Under ``jax.distributed`` each process does a share, and all get the whole result.
+    It compiles once for each ``function`` object.
+    """
+    leaves, structure = jax.tree.flatten(batches)
+    is_key = [
+        isinstance(x, jax.Array) and jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key)
+        for x in leaves
+    ]
+    kinds = tuple(
+        jax.random.key_impl(x) if key else None for x, key in zip(leaves, is_key, strict=True)
+    )
+    rows = [
+        np.asarray(jax.random.key_data(x) if key else x)
+        for x, key in zip(leaves, is_key, strict=True)
+    ]
+    if len(sizes := {x.shape[:1] for x in rows}) != 1 or sizes & {(), (0,)}:
+        raise ValueError(
+            f"Every array needs the same first axis, the batch, not {[x.shape for x in rows]}."
+        )
+    count, processes = len(rows[0]), jax.process_count()
+    if chunk is None:
+        chunk = -(
+            -count
+            // (processes * jax.local_device_count() * (1 if vectorises() else 4 * core_count()))
+        )
+        chunk = min(chunk, max(10 * _NUMBERS_PER_BATCH // sum(x[0].size for x in rows), 1))
+    share = own_share(count)
+    # A process with no share still runs one row, to learn the result's structure.
+    own = [x[share.start : max(share.stop, share.start + 1)] for x in rows]
+    found = map_rows(_OfLeaves(function, structure, kinds), None, *own, batch=chunk)
+    return found if processes == 1 else jax.tree.map(lambda x: _gathered(x[: len(share)]), found)
+
+
+def _gathered(share: np.ndarray) -> np.ndarray:
+    np.save(buffer := io.BytesIO(), share)
+    return np.concatenate(
+        [np.load(io.BytesIO(part)) for part in from_every_process(buffer.getvalue())]
+    )

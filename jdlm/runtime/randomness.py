@@ -1,5 +1,6 @@
 """From a user's seed to independent random streams, without compiling anything."""
 
+import hashlib
 import zlib
 from typing import Any
 
@@ -12,6 +13,12 @@ def generator(seed: Any, purpose: str) -> np.random.Generator:
     if isinstance(seed, bool) or not isinstance(seed, int | np.integer) or seed < 0:
         raise ValueError(f"seed must be a whole number of at least 0, not {seed!r}.")
     return np.random.default_rng([int(seed), zlib.crc32(purpose.encode())])
+
+
+def seed_for(seed: Any, name: Any) -> int:
+    """A seed that depends on nothing but another and a name."""
+    generator(seed, "")
+    return int.from_bytes(hashlib.sha256(f"{seed} {name}".encode()).digest()[:7])
 
 
 def key_bits(rng: np.random.Generator, count: int) -> np.ndarray:

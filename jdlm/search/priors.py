@@ -116,9 +116,10 @@ def _initial_columns(task: Task, method: Any, index: int, is_first_level: bool) 
         raise ValueError(f"Search(fraction=) sets its own priors. Drop the initial= of {label}.")
     if given.initial is None and method.slab is None:
         # A fit's wide default would tilt every Bayes factor towards the smaller model.
-        variance = variance / np.array(
-            [[1 if name is None else INITIAL_WIDTH**2] for name in names]
-        )
+        narrowing = [1 if name is None else INITIAL_WIDTH**2 for name in names]
+        # On a log scale the spread is mostly noise, so the states of one pattern share it.
+        shares = [1 if task.given.family._is_gaussian else names.count(name) for name in names]
+        variance = variance / np.multiply(narrowing, shares)[:, None]
     elif given.initial is None:
         mean, variance, relative = np.zeros(shape), np.full(shape, float(method.slab)), ~relative
         if is_first_level:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import betaln
 
-from jdlm.kalman.forward import forward
+from jdlm.kalman.algorithms import forward
 from jdlm.kalman.linalg import matmul, product
 from jdlm.kalman.system import System
 from jdlm.kalman.tally import Tally

@@ -39,7 +39,8 @@ class Setup(NamedTuple):
     # With every sd a number: 1 for the observations, and 0 where a discount takes its place.
     model: Model
     inputs: Inputs
-    system: System
+    # Assembled inside a pass, and None outside it.
+    system: Any
     # 1 / discount - 1 for each pair of states that are discounted together, else 0.
     inflation: Any
     # No variance is discounted past this.
@@ -154,7 +155,7 @@ def log_predictive(error: Array, df: Any, scale: Array) -> Array:
     """Of a standardised ``error``."""
     if df is None:
         return log_kernel(error, df) - jnp.log(scale * (2 * jnp.pi) ** 0.5)
-    # Γ((df + 1) / 2) / Γ(df / 2), by a shift and a series: two log-gammas would double a step's cost.
+    # Γ((df + 1) / 2) / Γ(df / 2), by a series: two log-gammas would double a step's cost.
     z = df / 2 + 8
     shifted = math.prod((z - k) / (z - k + 0.5) for k in range(1, 9))
     series = sum(c / z ** (2 * k + 1) for k, c in enumerate(_HALF_STEP_SERIES))

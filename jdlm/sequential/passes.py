@@ -48,8 +48,10 @@ def with_system(setup: Setup) -> Setup:
 
 
 @partial(jax.jit, static_argnums=5)
-def _scan(setup: Setup, regimes: Any, state: Any, y: Array, length: Array, history: bool) -> Any:
-    tree = with_system(setup), Varying(y)
+def scan_steps(
+    setup: Setup, regimes: Any, state: Any, y: Array, length: Array, history: bool
+) -> Any:
+    tree: Any = with_system(setup), Varying(y)
 
     def step(time: Any, state: Any) -> Any:
         now, value = at_time(tree, time)
@@ -73,9 +75,9 @@ def run(setup: Setup, regimes: Any, state: Any, y: np.ndarray, *, history: bool 
     """The last state, the reports and, at O(T n²), the equivalent steps; each with time first."""
     size = standard_length(len(y))
     padded = np.concatenate([y, np.full(size - len(y), np.nan)])
-    setup = resize_time(setup._replace(system=None), size)  # type: ignore[arg-type]
+    setup = resize_time(setup, size)
     state, over_time = jax.device_get(
-        _scan(setup, regimes, state, padded, np.int32(len(y)), history)
+        scan_steps(setup, regimes, state, padded, np.int32(len(y)), history)
     )
     return state, *jax.tree.map(lambda x: x[: len(y)], over_time)
 

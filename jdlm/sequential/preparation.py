@@ -107,16 +107,32 @@ def _require_suitable(model: Model, method: Any) -> None:
             )
 
 
-def _opening(
-    model: Model, y: np.ndarray, inputs: Inputs
-) -> tuple[Scales, tuple[Any, ...], np.ndarray]:
-    """The scales, inputs and values of the first observations; more if those are all equal."""
-    rows = np.flatnonzero(~np.isnan(y))
-    varied = np.argmax(y[rows] != y[rows[0]]) + 1 if model.family._is_gaussian else 0
-    rows = rows[: max(OPENING, varied)]
+def opening_scales(model: Model, y: np.ndarray, inputs: Inputs) -> tuple[Scales, np.ndarray]:
+    """The scales and the rows of the first observations; more if those are all equal."""
+    rows, is_gaussian = np.flatnonzero(~np.isnan(y)), model.family._is_gaussian
+    rows = rows[: max(OPENING, np.argmax(y[rows] != y[rows[0]]) + 1 if is_gaussian else 0)]
     scales = scales_for(
         model, y[rows], Inputs((), inputs.family and Varying(inputs.family.array[rows]))
     )
+    return replace(scales, spread=_WIDENING * scales.spread) if is_gaussian else scales, rows
+
+
+def default_variance(scales: Scales) -> float:
+    return scales.step**2 / 2
+
+
+def ceiling_for(model: Model, inputs: Inputs, cov: np.ndarray) -> np.ndarray:
+    """How far each state of ``cov (..., n, n)`` may be discounted."""
+    least = np.repeat([x is None for x in inputs.components], np.diff(model._first_states()))
+    return _CEILING * np.maximum(
+        np.diagonal(cov, axis1=-2, axis2=-1), least * (1 if model.family._is_gaussian else _CEILING)
+    )
+
+
+def _opening(
+    model: Model, y: np.ndarray, inputs: Inputs
+) -> tuple[Scales, tuple[Any, ...], np.ndarray]:
+    scales, rows = opening_scales(model, y, inputs)
 
     def sample(x: np.ndarray) -> Varying:
         """A column that starts at 0 is represented by its first other value."""
@@ -124,8 +140,6 @@ def _opening(
         pattern = np.outer(np.arange(len(rows))[::-1] % 2 == 0, np.where(first == 0, 1, first))
         return Varying(np.where(x[rows].any(axis=0), x[rows], pattern))
 
-    if model.family._is_gaussian:
-        scales = replace(scales, spread=_WIDENING * scales.spread)
     return scales, tuple(x and sample(x.array) for x in inputs.components), y[rows]
 
 
@@ -147,7 +161,7 @@ def _with_priors(model: Model, method: OnePass, y: np.ndarray, inputs: Inputs) -
             )
         level, law = abs(np.array([values.mean(), 1 - values.mean()])), _law(method)
         weight = 1 if inputs.family is None else inputs.family.array[np.argmax(~np.isnan(y)), 0]
-        guess = weight * scales.step**2 / 2 / (1 if law is None else np.prod(level**law))
+        guess = weight * default_variance(scales) / (1 if law is None else np.prod(level**law))
         model = model._replace(
             family=model.family._replace(sd=Variance(dist.InverseGamma(0.5, guess / 2)))
         )
@@ -243,13 +257,12 @@ def prepare(given: Model, method: Any, y: np.ndarray, inputs: Inputs) -> Prepare
     )
     system = jax.device_get(system_for(*resize_time((working, inputs), 1)))
     cov = system.C0 / (1 if family._scales_states else variance)
-    least = np.repeat([x is None for x in inputs.components], np.diff(model._first_states()))
     setup = Setup(
         working,
         inputs,
-        system,
+        None,
         inflations,
-        _CEILING * np.maximum(np.diag(cov), least * (1 if family._is_gaussian else _CEILING)),
+        ceiling_for(model, inputs, cov),
         np.float64(method.variance_discount) if df < np.inf else None,
         np.bool_(not family._scales_states),
         _law(method),

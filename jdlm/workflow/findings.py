@@ -16,6 +16,7 @@ from jdlm.models.parameters import SD
 from jdlm.models.posterior import Posterior
 from jdlm.models.shrinkage import shrinkage_at
 from jdlm.runtime.batches import batch_size, map_rows
+from jdlm.runtime.devices import double_precision
 from jdlm.runtime.randomness import generator
 from jdlm.search.method import Visits
 from jdlm.workflow import selection
@@ -73,7 +74,7 @@ class Findings(Sampled):
     def log_likelihood(self) -> float:
         """The log-likelihood at the estimate of ``MaximumLikelihood`` or ``MAP``."""
         if self._posterior.dimension == 0 and self._outcome.stored is None:
-            with jax.enable_x64(True):
+            with double_precision():
                 return float(jax.jit(Posterior.log_likelihood)(self._target(), np.zeros(0)))
         return self._details("log_likelihood", Estimate).log_likelihood
 
@@ -89,7 +90,7 @@ class Findings(Sampled):
     def model_probabilities(self) -> pd.DataFrame:
         """Each model of a ``Grid`` in a column: its probability given the data up to each time."""
         self._details("model_probabilities", Models)
-        with jax.enable_x64(True):
+        with double_precision():
             table = sequential_probabilities(self._posterior, self._outcome)
         return pd.DataFrame(table, self._data.y.index).rename_axis(columns="model")
 
@@ -105,7 +106,7 @@ class Findings(Sampled):
         """
         visits, rng = self._details("model_evidence", Visits), generator(seed, "evidence")
         sizes = whole_number("most", most), whole_number("draws", draws, 20)
-        with jax.enable_x64(True):
+        with double_precision():
             table, problem = selection.evidence_table(visits, self._learned.plan, *sizes, rng)
         warn_of_weights(problem)
         return table
@@ -145,7 +146,7 @@ class Findings(Sampled):
         alone do not determine it. Learned parameters are averaged over.
         """
         points = self._points_for(self._posterior.y.size * len(self.model._state_names()) ** 2)
-        with jax.enable_x64(True):
+        with double_precision():
             return _shrinkage_table(self._posterior, points, self._data.y.index)
 
 

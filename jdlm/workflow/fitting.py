@@ -27,12 +27,14 @@ from jdlm.models.posterior import Posterior
 from jdlm.models.search_plan import SearchPlan, search_plan
 from jdlm.numpyro.ready import Ready, problem_of, with_default_scales
 from jdlm.numpyro.target import Target, search_plan_of
+from jdlm.runtime.devices import double_precision
 from jdlm.runtime.randomness import generator
 from jdlm.sequential.analysis import Analysis
 from jdlm.sequential.methods import OnePass
 from jdlm.sequential.preparation import extended, prepare
 from jdlm.workflow.data import Data
 from jdlm.workflow.draws import Draws, estimate_draws, named_draws, panel_draws
+from jdlm.workflow.foreign import as_pandas
 from jdlm.workflow.interventions import setup_over
 from jdlm.workflow.least_squares import fit_least_squares
 from jdlm.workflow.panel_result import PanelFit
@@ -73,17 +75,22 @@ def fit(
     The work is done in float64, whatever JAX's own setting. A ``ConvergenceWarning`` says when the
     result should not be trusted, and what to do.
     """
-    if not isinstance(method, Method | OnePass | LeastSquares | None):
-        raise TypeError(f"method must be a method object such as jdlm.MCMC(), not {method!r}.")
+    require_method(method)
     result = quiet_fit(model, y, X, method, seed, progress)
     if problem := result._warning():
         warnings.warn(problem, ConvergenceWarning, stacklevel=2)
     return result
 
 
+def require_method(method: Any) -> None:
+    if not isinstance(method, Method | OnePass | LeastSquares | None):
+        raise TypeError(f"method must be a method object such as jdlm.MCMC(), not {method!r}.")
+
+
 def quiet_fit(model: Any, y: Any, X: Any, method: Any, seed: int, progress: bool | None) -> Any:
     """The same, leaving any doubt to the result's ``_warning``."""
     model, rng = model if isinstance(model, Ready) else as_model(model), generator(seed, "fit")
+    y, X = as_pandas(y), as_pandas(X)
     if isinstance(method, LeastSquares):
         return fit_least_squares(model, y, X)
     chosen = method or MCMC()
@@ -95,7 +102,7 @@ def quiet_fit(model: Any, y: Any, X: Any, method: Any, seed: int, progress: bool
             chosen, task.replan(outcome.model) if outcome.model else plan, outcome, seed, model
         )
 
-    with jax.enable_x64(True):
+    with double_precision():
         if isinstance(model, Ready):
             if isinstance(chosen, OnePass) or not chosen._takes_any_target:
                 raise ValueError(

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -13,6 +12,7 @@ from jdlm.models.paths import Path, continue_paths, draw_paths, family_values
 from jdlm.models.posterior import Posterior
 from jdlm.models.regressors import Regression
 from jdlm.models.stored import Stored
+from jdlm.runtime.devices import double_precision
 from jdlm.workflow.data import Data
 from jdlm.workflow.forecast import Forecast
 from jdlm.workflow.regressors import future_regressors
@@ -64,7 +64,7 @@ def future_paths(
         signals = path.terms[:, ahead].sum(axis=-1).reshape(len(by_lag), h, -1)
         return signals, by_lag, [path.states[:, ahead][..., states] for states, _ in uncertain]
 
-    with jax.enable_x64(True):
+    with double_precision():
         (signals, by_lag, coefficients), values = draw(whole, index, keep, rng)
     for own, (_, deviations) in zip(coefficients, uncertain, strict=True):
         # Equal numbers of draws are paired in order, so that regressors drawn together stay so.

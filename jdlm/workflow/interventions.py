@@ -50,7 +50,7 @@ def setup_over(setup: Setup, method: Any, inputs: Inputs, index: pd.Index, first
                 slots[row, np.count_nonzero(slots[row])] = number
                 ignored[row] |= item.kind == "ignore"
         setup = setup._replace(slots=Varying(slots), ignored=Varying(ignored))
-    return skip_time(resize_time(setup._replace(system=None), len(index)), first)  # type: ignore[arg-type]
+    return skip_time(resize_time(setup, len(index)), first)
 
 
 def pending(method: Any, timeline: Timeline) -> list[Intervention]:

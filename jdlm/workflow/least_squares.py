@@ -12,13 +12,14 @@ from jdlm.models.lagged import split_lags
 from jdlm.models.model import Model
 from jdlm.workflow.draws import Draws, require_level
 from jdlm.workflow.panels import read_panel
+from jdlm.workflow.saving import Saved
 from jdlm.workflow.timeline import label
 
 _PANELS = 9
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class LeastSquaresFit:
+class LeastSquaresFit(Saved):
     """An estimate for each time of ``index``, with no posterior behind it.
 
     ``coefficients (T, p, m, m)`` holds the matrix of each lag, a row for each of the ``m``

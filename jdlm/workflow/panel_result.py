@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -12,6 +11,7 @@ from jdlm.numpyro.images import Image
 from jdlm.numpyro.panel import BY_UNIT
 from jdlm.numpyro.ready import Problem, problem_of
 from jdlm.numpyro.target import Target, draw_levels
+from jdlm.runtime.devices import double_precision
 from jdlm.runtime.randomness import generator
 from jdlm.workflow.draws import Draws, statistic_of
 from jdlm.workflow.panel_forecast import UNITS_PLOTTED, PanelForecast
@@ -49,7 +49,7 @@ class PanelFit(Sampled):
         def keep(levels: dict[str, Any]) -> dict[str, Any]:
             return {name: level for name, level in levels.items() if name != "observation_sd"}
 
-        with jax.enable_x64(True):
+        with double_precision():
             levels = draw_levels(
                 self._problem, self._points()[self._random_rows(n, rng)], rng, keep
             )
@@ -102,7 +102,7 @@ class PanelFit(Sampled):
 
     def _signals(self) -> np.ndarray:
         points, rng = self._points_for(self._grid.values[..., 0].size), generator(0, "components")
-        with jax.enable_x64(True):
+        with double_precision():
             signals = draw_levels(self._problem, points, rng, lambda levels: levels["signal"])
         return _blanked(signals, self._regressors)
 
@@ -123,7 +123,7 @@ class PanelFit(Sampled):
             sd = np.broadcast_to(sd, levels["signal"].shape)
             return [part[:, -len(index) :][:, :, columns] for part in (levels["signal"], sd)]
 
-        with jax.enable_x64(True):
+        with double_precision():
             signals, sd = draw_levels(problem, self._points(), rng, keep)
         shown = {name: x[-len(index) :][:, columns] for name, x in regressors.items()}
         paths = _blanked(signals + sd * rng.standard_normal(signals.shape), shown)

@@ -55,7 +55,7 @@ class _Cells(NamedTuple):
         return grid
 
 
-def _time_level(index: pd.MultiIndex, owner: str) -> int:
+def time_level(index: pd.MultiIndex, owner: str) -> int:
     if index.nlevels == 2:
         dated = [isinstance(level, pd.DatetimeIndex | pd.PeriodIndex) for level in index.levels]
         for found in (dated, [str(name).lower() in TIME_NAMES for name in index.names]):
@@ -78,7 +78,7 @@ def _cells(table: pd.Series | pd.DataFrame, owner: str) -> _Cells:
         return _Cells(
             np.transpose(columns).ravel(), table.index[row], table.columns[column], 0 * row
         )
-    level = _time_level(table.index, owner)
+    level = time_level(table.index, owner)
     codes, times = table.index.get_level_values(level).factorize(use_na_sentinel=False)
     times = as_times(times.rename(table.index.names[level]), owner)[codes]
     units = table.index.get_level_values(1 - level)

@@ -19,6 +19,7 @@ from jdlm.models.paths import (
 )
 from jdlm.models.posterior import Posterior
 from jdlm.models.reporting import reported
+from jdlm.runtime.devices import double_precision
 from jdlm.runtime.randomness import generator
 from jdlm.workflow import readings
 from jdlm.workflow.data import Data
@@ -98,7 +99,7 @@ class Fit(Findings):
         """
         y = self._posterior.y
         if self._is_one_dlm:
-            with jax.enable_x64(True):
+            with double_precision():
                 means, variances = one_step_forecasts(self._posterior, self._points_for(y.size))
             sd = np.sqrt(variances.mean(axis=0) + means.var(axis=0))
         else:
@@ -131,7 +132,7 @@ class Fit(Findings):
             )
         index = self._data.y.index
         points = self._points_for(len(index) * _NUMBERS_PER_MEMBER)
-        with jax.enable_x64(True):
+        with double_precision():
             means, variances = smoothed_state(self._posterior, points, self.state_names.index(name))
         return StateDensity(name, index, means, np.sqrt(variances))
 
@@ -195,7 +196,7 @@ class Fit(Findings):
             dlm = posterior.dlm(point) if self._is_one_dlm else None
             return function(dict(reported(posterior.model, point)), dlm)
 
-        with jax.enable_x64(True):
+        with double_precision():
             if self._posterior.dimension == 0:
                 return jax.device_get(jax.jit(quantity)(self._posterior.cut(), np.zeros(0)))
             return method._expect(self._posterior.cut(), outcome, quantity)
@@ -288,7 +289,7 @@ class Fit(Findings):
         self, rows: np.ndarray, rng: np.random.Generator, keep: Callable[[Path], Any]
     ) -> Any:
         points, stored = self._points()[rows], self._outcome.stored
-        with jax.enable_x64(True):
+        with double_precision():
             if stored is None:
                 return draw_paths(self._posterior, points, rng, keep)
             return given_paths(self._posterior, points, lambda own: stored.at(rows[own]), keep)
@@ -318,7 +319,7 @@ class Fit(Findings):
         """A method of the family applied to draws of the signal, in the shape of ``y``."""
         y, family, signals = self._posterior.y, self.model.family, self._signals()
         x = self._data.regressors[list(family._columns)].to_numpy() if family._columns else None
-        with jax.enable_x64(True):
+        with double_precision():
             values = family_values(self._posterior.model, self._points()[self._term_rows()])
         x = family._known_inputs(y.reshape(len(y), -1), x, future=False)
         found = function(signals.reshape(len(signals), len(y), -1), x, values)

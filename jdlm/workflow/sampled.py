@@ -8,7 +8,6 @@ from html import escape
 from itertools import islice
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
@@ -18,6 +17,7 @@ from jdlm.kalman.checks import whole_number
 from jdlm.mcmc.diagnostics import ConvergenceWarning
 from jdlm.mcmc.exploration import explore
 from jdlm.models.method import Outcome
+from jdlm.runtime.devices import double_precision
 from jdlm.runtime.randomness import generator
 from jdlm.workflow.draws import (
     Draws,
@@ -27,6 +27,7 @@ from jdlm.workflow.draws import (
     statistics,
 )
 from jdlm.workflow.priors import Priors
+from jdlm.workflow.saving import Saved
 from jdlm.workflow.to_arviz import inference_data
 
 if TYPE_CHECKING:
@@ -60,7 +61,7 @@ def warn_of_weights(problem: str | None) -> None:
         )
 
 
-class Sampled(ABC):
+class Sampled(ABC, Saved):
     """``draws`` maps each parameter's name to a NumPy array ``(chain, draw, ...)``.
 
     ``model`` is the model that was fitted, with its default priors filled in.
@@ -108,7 +109,7 @@ class Sampled(ABC):
         warns if their weights are unreliable. Every prior must be proper.
         """
         rng, draws = generator(seed, "evidence"), whole_number("draws", draws, 20)
-        with jax.enable_x64(True):
+        with double_precision():
             found, problem = self._evidence(draws, rng)
         warn_of_weights(problem)
         return found

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 from scipy.special import softmax
@@ -14,6 +13,7 @@ from jdlm.models.families.family import Normal, WithSd
 from jdlm.models.method import Outcome
 from jdlm.models.paths import Keep, Path, family_values, given_paths
 from jdlm.models.posterior import Posterior
+from jdlm.runtime.devices import double_precision
 from jdlm.runtime.randomness import generator
 from jdlm.sequential.analysis import Analysis, StateMoments
 from jdlm.sequential.conjugate import conjugate_signals
@@ -58,7 +58,7 @@ class SequentialFit(Fit):
         They are given all the data, or else the data up to each time. A grid gives its best
         factor's.
         """
-        with jax.enable_x64(True):
+        with double_precision():
             return self._analysis.moments(self._setup(), self._posterior.y, smoothed=smoothed)
 
     def residuals(self) -> pd.DataFrame:
@@ -197,7 +197,7 @@ class SequentialFit(Fit):
         return setup_over(setup, method, self._posterior.inputs, self._data.y.index)
 
     def _paths(self, rows: np.ndarray, rng: np.random.Generator, keep: Keep) -> Any:
-        with jax.enable_x64(True):
+        with double_precision():
             states = self._analysis.draw_past(self._setup(), self._posterior.y, len(rows), rng)
             return given_paths(self._posterior, self._points()[rows], states.__getitem__, keep)
 
@@ -209,7 +209,7 @@ class SequentialFit(Fit):
         return signals if self.model.family._is_gaussian else self._conjugate(signals)
 
     def _conjugate(self, signals: np.ndarray) -> np.ndarray:
-        with jax.enable_x64(True):
+        with double_precision():
             return conjugate_signals(
                 self.model.family, signals, signals.mean(axis=0), signals.var(axis=0)
             )

@@ -11,6 +11,7 @@ from jdlm.kalman.varying import Varying, at_time, varying_arrays
 from jdlm.models.assemble import Inputs
 from jdlm.models.defaults import with_checked_values
 from jdlm.models.regressors import Step
+from jdlm.runtime.devices import double_precision
 from jdlm.sequential.analysis import Analysis
 from jdlm.sequential.discounting import Setup
 from jdlm.sequential.passes import step_all, with_system
@@ -63,7 +64,7 @@ class Stream:
         setup = self._setup._replace(inputs=Inputs(tuple(inputs), family))
         if not np.isnan(y) and not (family and family.array[0, 0] == 0 == y):
             with_checked_values(model, values, setup.inputs, lambda _: "given")
-        with jax.enable_x64(True):
+        with double_precision():
             state, report = jax.device_get(_step(setup, self._regimes, state, values[0]))
         if self._regimes is None:
             best = np.nanargmax(state.log_likelihood - report.log_density)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from pandas.tseries import offsets
 
-TIME_NAMES = {"date", "day", "period", "month", "quarter", "t", "time", "week", "year"}
+TIME_NAMES = {"date", "day", "ds", "period", "month", "quarter", "t", "time", "week", "year"}
 # A grid emptier than this was probably never meant: 196012 is not 89 steps before 196101.
 _LEAST_FILLED = 0.25
 # Decimal years are usually printed with few digits.

@@ -3,7 +3,6 @@
 import warnings
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -14,6 +13,7 @@ from jdlm.mcmc.method import MCMC
 from jdlm.mcmc.weights import importance
 from jdlm.models.method import Outcome
 from jdlm.models.posterior import Posterior
+from jdlm.runtime.devices import double_precision
 from jdlm.runtime.randomness import generator
 from jdlm.workflow.data import Data
 from jdlm.workflow.draws import named_draws
@@ -34,7 +34,7 @@ def updated(fit: Fit, y_new: Any, X: Any) -> Fit:
     old, learned = fit._posterior, fit._learned
     y, X = _joined(fit._data, old.model, y_new, X)
     data = Data.of(old.model, read_series(y, fit._data.observed.timeline.step), X)
-    with jax.enable_x64(True):
+    with double_precision():
         new = data.posterior(old.model)
         if isinstance(fit, SequentialFit):
             analysis, past = fit._analysis, len(old.y)

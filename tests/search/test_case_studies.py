@@ -104,7 +104,7 @@ def test_linz_selects_a_fixed_seasonal_and_the_law(reference):
         Trend() + Seasonal(12) + jdlm.Step("1994-10", name="law"), Poisson("children_exposure")
     )
     y = data["children_accidents"]
-    fit = jdlm.fit(model, y, X=data, method=Search(fraction=0.01, thin=2))
+    fit = jdlm.fit(model, y, X=data, method=Search())
     assert fit.inclusion().index[fit.inclusion() > 0.5].tolist() == ["seasonal", "law"]
     # These 16 years, unlike the paper's 19, do not pay for 11 effects under a slab as wide as 1.
     fit = jdlm.fit(model, y, X=data, method=Search(slab=1, thin=5))

@@ -50,7 +50,7 @@ LEARNERS = {
     "Liu-West": lambda key: smc.liu_west(key, SPACE, NILE, PRIORS),
     "Storvik": lambda key: smc.storvik(key, MODEL, NILE),
     "Storvik, own statistics": lambda key: smc.storvik(key, SPACE, NILE, STATISTICS, 3000),
-    "practical": lambda key: smc.practical_filter(key, MODEL, NILE, 200, lag=40, sweeps=10),
+    "practical": lambda key: smc.practical_filter(key, MODEL, NILE, 200, lag=100, sweeps=10),
 }
 
 
@@ -65,14 +65,24 @@ def test_learners_agree_with_the_default_sampler(exact, name):
     print(
         name, gaps.mean(axis=0), stats.sem(gaps), draws.std(axis=2).mean(axis=0) / truth.std(axis=1)
     )
-    # Only Storvik's filter is exact in the limit; the others may err by a fifth of a posterior sd.
+    # Liu and West's filter is not exact in the limit, and may err by a fifth of a posterior sd.
     assert (
-        abs(gaps.mean(axis=0)) < 4 * np.hypot(stats.sem(gaps), 0.01) + 0.2 * ("Storvik" not in name)
+        abs(gaps.mean(axis=0)) < 4 * np.hypot(stats.sem(gaps), 0.01) + 0.2 * ("Liu" in name)
     ).all()
     assert abs(draws.std(axis=2).mean(axis=0) / truth.std(axis=1) - 1).max() < 0.2
     if "Storvik" in name:
         logs = np.array([run.log_likelihood for run in runs])
         assert abs(logs.mean() - exact.evidence().log) < 4 * stats.sem(logs)
+
+
+@slow
+def test_a_short_lag_is_enough_to_learn_the_observation_variance():
+    model = Model(Level(38.0, initial=dist.Normal(1000.0, 200.0)), MODEL.family)
+    ours, truth = (
+        smc.practical_filter(KEY, model, NILE, lag=20).draws["observation_sd"],
+        jdlm.fit(model, NILE).draws["observation_sd"],
+    )
+    assert batch_mean_z(truth, ours.mean(), stats.sem(ours)) < 4
 
 
 @slow

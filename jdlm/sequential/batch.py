@@ -1,0 +1,127 @@
+"""The discount filter over many plain series, with no Python objects for each."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jdlm.kalman.varying import varying_arrays
+from jdlm.models.families.family import Normal
+from jdlm.models.model import Model
+from jdlm.models.posterior import standard_length
+from jdlm.runtime.batches import batch_size, map_rows
+from jdlm.sequential.methods import Discount
+from jdlm.sequential.passes import scan_steps
+from jdlm.sequential.preparation import (
+    OPENING,
+    ceiling_for,
+    default_variance,
+    opening_scales,
+    prepare,
+)
+
+
+class Passed(NamedTuple):
+    """Under the best factor: the last variance, its degrees of freedom, and what lies ahead."""
+
+    variance: Any
+    df: Any
+    forecast: Any = None
+    scale: Any = None
+
+
+def is_plain(model: Model, method: Any) -> bool:
+    """Whether forecasts are Student-t, and the series' own scales are all that its priors need."""
+    if (
+        not isinstance(method, Discount)
+        or method.interventions
+        or method.average
+        or method.variance_law is not None
+    ):
+        return False
+    is_driven = model._regressors() or model._lags or model._coefficients() or varying_arrays(model)
+    return (
+        isinstance(model.family, Normal)
+        and not model.family.scales_states
+        and model._is_linear
+        and not is_driven
+    )
+
+
+def _passed(
+    shared: Any, y: Any, length: Any, mean: Any, cov: Any, variance: Any, ceiling: Any
+) -> Passed:
+    setup, start, ahead = shared
+    own = {"mean": mean, "cov": cov, "variance": variance}
+    start = start._replace(
+        **{k: jnp.broadcast_to(x, getattr(start, k).shape) for k, x in own.items()}
+    )
+    last, (reports, _) = scan_steps(
+        setup._replace(ceiling=ceiling), None, start, y, length + len(ahead), False
+    )
+    best = jnp.nanargmax(last.log_likelihood)
+    variance = jnp.where(
+        jnp.isfinite(last.log_likelihood[best] + last.mean[best].sum()),
+        last.variance[best],
+        jnp.nan,
+    )
+    return Passed(
+        variance,
+        last.df[best],
+        reports.forecast[length + ahead, best],
+        reports.sd[length + ahead, best],
+    )
+
+
+def filter_many(model: Model, method: Discount, series: list[np.ndarray], h: int = 0) -> Passed:
+    """A row for each series, whose variance is NaN if a full fit must say what is wrong."""
+    inputs = model._inputs(None)
+    setup, start = (
+        (template := prepare(model, method, np.arange(1.0 * OPENING), inputs)).setup,
+        template.start,
+    )
+    count, size = len(series), standard_length(max(map(len, series)) + h)
+    y, means, covs = (
+        np.full((count, size), np.nan),
+        np.tile(start.mean[0], (count, 1)),
+        np.tile(start.cov[0] * start.variance[0], (count, 1, 1)),
+    )
+    variances, level = (
+        np.full(count, start.variance[0]),
+        next((c for c in model.components if c._is_level), None),
+    )
+    free = [
+        (c, np.arange(first, first + c._size))
+        for _, c, first in model._placed()
+        if c.initial is None and not c._is_stationary
+    ]
+    for i, values in enumerate(series):
+        y[i, : len(values)], scales = values, opening_scales(model, values, inputs)[0]
+        variances[i] = (
+            np.nan
+            if scales.step == 0
+            else default_variance(scales)
+            if model.family.sd is None
+            else variances[i]
+        )
+        for component, states in free:
+            covs[i, states, states] = np.square(component._initial_sd(scales, None))
+            means[i, states[0]] = scales.location * (
+                component is level and states[0] == min(s[0] for c, s in free if c is level)
+            )
+    covs /= variances[:, None, None]
+    rows = (
+        y,
+        np.array([len(values) for values in series], np.int32),
+        means,
+        covs,
+        variances,
+        ceiling_for(model, inputs, covs),
+    )
+    return map_rows(
+        _passed,
+        jax.device_put((setup, start, np.arange(h))),
+        *rows,
+        batch=batch_size(size * len(start.mean)),
+    )

@@ -1,0 +1,1 @@
+"""Saving results as JSON and raw arrays, with no code in the file."""
