@@ -1,4 +1,4 @@
-"""One small fit of every kind. `python -m tests.support.every_fit FOLDER` writes them as fixtures."""
+"""A small fit of each kind. `python -m tests.support.every_fit FOLDER` writes them as fixtures."""
 
 import sys
 import warnings
@@ -61,7 +61,7 @@ KINDS = {
     "hierarchical": (Hierarchical(Level()), WIDE, SHORT),
     "panel": (Panel(Level()), WIDE, SHORT),
     "spatial": (SpatioTemporal(Level(), Matern(PLACES)), WIDE, SHORT),
-    "reduced_rank": (ReducedRank(PLACES, 2), WIDE, SHORT),
+    "reduced_rank": (ReducedRank(Level(), PLACES, 2), WIDE, SHORT),
     "multiscale": (Multiscale(), WIDE[:6], SHORT),
     "lattice": (Lattice(), WIDE[:6], SHORT),
 }
