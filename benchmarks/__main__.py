@@ -6,7 +6,17 @@ from importlib.metadata import version
 
 import jax
 
-from benchmarks import families, fit, hierarchies, kernels, methods, sequential, smc
+from benchmarks import (
+    accuracy,
+    families,
+    fit,
+    hierarchies,
+    kernels,
+    methods,
+    scale,
+    sequential,
+    smc,
+)
 from benchmarks.report import Row
 
 SUITES = {
@@ -17,6 +27,9 @@ SUITES = {
     "families": families.measure,
     "sequential": sequential.measure,
     "smc": smc.measure,
+    "scale": scale.measure,
+    "fleet": scale.measure_fleet,
+    "accuracy": accuracy.measure,
 }
 
 

@@ -42,3 +42,12 @@ def best_times(calls: dict[str, Callable[[], Any]], rounds: int = 60) -> dict[st
                 jax.block_until_ready(call())
                 best[name] = min(best[name], time.perf_counter() - began)
     return best
+
+
+def least_seconds(call: Any, rounds: int = 5) -> float:
+    times = []
+    for _ in range(rounds):
+        began = time.perf_counter()
+        call()
+        times.append(time.perf_counter() - began)
+    return min(times)

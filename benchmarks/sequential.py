@@ -1,6 +1,5 @@
 """The discount filter against PyBATS, on a trend with two harmonics."""
 
-import time
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,7 +9,7 @@ from scipy.linalg import block_diag
 
 import jdlm
 from benchmarks.processes import with_peak_memory
-from benchmarks.report import Row
+from benchmarks.report import Row, least_seconds
 
 LENGTH, PEER_LENGTH, FACTORS = 100_000, 2000, [0.95, 0.98]
 STREAM = """
@@ -55,15 +54,6 @@ def run_pybats(y: np.ndarray, counts: bool, exact: bool = False) -> np.ndarray:
     for value in y:
         peer.update(value)
     return np.ravel(peer.m)
-
-
-def least_seconds(call: Any, rounds: int = 5) -> float:
-    times = []
-    for _ in range(rounds):
-        began = time.perf_counter()
-        call()
-        times.append(time.perf_counter() - began)
-    return min(times)
 
 
 def measure_family(counts: bool) -> Row:

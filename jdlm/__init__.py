@@ -44,6 +44,7 @@ from jdlm.sequential.limits import limiting_gain
 from jdlm.sequential.methods import Discount, MultiProcess
 from jdlm.sequential.monitor import Monitor
 from jdlm.smc.method import LiuWest
+from jdlm.workflow.backtests import backtest
 from jdlm.workflow.comparison import compare
 from jdlm.workflow.fitting import fit
 from jdlm.workflow.fleet import fit_many
@@ -116,6 +117,7 @@ __all__ = [
     "Trend",
     "Variance",
     "Varying",
+    "backtest",
     "calibrate",
     "compare",
     "datasets",

@@ -62,11 +62,40 @@ def test_demo(run, tmp_path):
         ("air.csv --column change --log", "0 or less at 1949-04-01"),
         ("air.csv --out air.csv", "would overwrite"),
         ("air.csv --plot no/such.png", "folder that exists"),
+        ("air.csv --family binomial", "needs --trials"),
+        ("air.csv --column change --family poisson", "cannot be negative"),
+        ("air.csv --regressors change", "Add rows with passengers left empty"),
+        ("air.csv --method discount --horizon 999999999", "GB of memory"),
         ("air.csv --plot f.txt", "must end in .png"),
     ],
 )
 def test_a_mistake_gives_one_line_and_no_output(run, words, message):
     status, out, err = run("forecast", *words.split())
     assert (status, out) == (1, "")
-    assert err.splitlines()[-1].startswith("jdlm: error: ")
+    assert len(err.splitlines()) == 1
+    assert err.startswith("jdlm: error: ")
     assert message in err.splitlines()[-1]
+
+
+def test_families_regressors_methods_and_names_that_stay_text(run, tmp_path):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"=1+1": range(1, 43), "Price": rng.normal(size=42), "size": 100})
+    table["sold"] = np.where(table.index < 40, rng.poisson(100 * np.exp(-table["Price"])), np.nan)
+    table.to_csv("sales.csv", index=False)
+    flags = "--level --regressors price --family poisson --exposure size --discount 0.98 --save fit"
+    status, out, _ = run("forecast", "sales.csv", *flags.split())
+    assert status == 0
+    assert out.startswith("'=1+1,mean")
+    np.testing.assert_allclose(
+        pd.read_csv(io.StringIO(out))["mean"], 100 * np.exp(-table["Price"][40:]), 0.1
+    )
+    assert abs(jdlm.load(tmp_path / "fit").draws["price"].mean() + 1) < 0.05
+
+
+@pytest.mark.slow
+def test_search(run, tmp_path):
+    jdlm.datasets.nile().to_csv("nile.csv")
+    status, out, _ = run("search", "nile.csv", "--step", "1899", "--plot", "p.png")
+    found = pd.read_csv(io.StringIO(out), index_col="indicator")["inclusion"]
+    assert (status, found.index[found > 0.5].tolist()) == (0, ["step"])
+    assert (tmp_path / "p.png").read_bytes().startswith(PNG)

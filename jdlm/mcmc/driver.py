@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from jdlm.runtime.devices import sharded, vectorises
+from jdlm.runtime.limits import require_memory
 from jdlm.runtime.progress import progress_bar
 from jdlm.runtime.randomness import as_key, key_bits
 from jdlm.runtime.threads import parallel_map
@@ -120,6 +121,12 @@ def run_chains(
     streams, context = rng.spawn(len(states)), jax.device_put(context)
     states[:] = jax.device_put(states)
     light, heavy = compile_step(step, states[0], context)
+    size = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(light))
+    require_memory(
+        8 * size * len(states) * draws,
+        f"Storing {len(states) * draws:,} draws",
+        "Ask for fewer draws",
+    )
     records = Record(
         _room(light, len(states), draws), _room(heavy, len(states), -(-draws // every))
     )

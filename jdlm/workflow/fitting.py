@@ -1,5 +1,6 @@
 """The one entry point."""
 
+import math
 import warnings
 from collections import Counter
 from collections.abc import Callable
@@ -28,6 +29,7 @@ from jdlm.models.search_plan import SearchPlan, search_plan
 from jdlm.numpyro.ready import Ready, problem_of, with_default_scales
 from jdlm.numpyro.target import Target, search_plan_of
 from jdlm.runtime.devices import double_precision
+from jdlm.runtime.limits import require_memory
 from jdlm.runtime.randomness import generator
 from jdlm.sequential.analysis import Analysis
 from jdlm.sequential.methods import OnePass
@@ -51,6 +53,8 @@ _SECONDS_PER_ENTRY = 1.5e-5
 _PATIENCE_SECONDS = 600
 _MANY_STATES = 100
 _MANY_CORRELATIONS = 60
+# Roughly what the kernels of two threads hold at once.
+_MATRICES_HELD, _PATHS_HELD = 60, 8
 
 
 def fit(
@@ -115,14 +119,15 @@ def quiet_fit(model: Any, y: Any, X: Any, method: Any, seed: int, progress: bool
         else:
             model._require_linear(type(chosen).__name__)
             _require_family(chosen, model.family)
-            result = _fit_series(model, y, X, learn, rng, cautious=method is None)
+            result = _fit_series(model, y, X, learn, rng, method)
     _require_some_noise(result.draws)
     return result
 
 
-def _read(model: Model, y: Any, X: Any) -> tuple[Data, Posterior]:
-    _require_distinct_names(model)
+def _read(model: Model, y: Any, X: Any, method: Any) -> tuple[Data, Posterior]:
     observed = read_series(y)
+    _require_room(model, observed.y.shape, method)
+    _require_distinct_names(model)
     columns = tuple(observed.y.columns) if observed.y.ndim == 2 else ()
     model = model._for_series(model.family._signal_series(columns))
     data = Data.of(model, observed, X)
@@ -130,7 +135,7 @@ def _read(model: Model, y: Any, X: Any) -> tuple[Data, Posterior]:
 
 
 def _fit_sequentially(model: Model, y: Any, X: Any, method: OnePass, seed: int) -> Fit:
-    data, (given, inputs, values) = _read(extended(model, method), y, X)
+    data, (given, inputs, values) = _read(extended(model, method), y, X, method)
     prepared = prepare(given, method, values, inputs)
     analysis = Analysis.begun(prepared, getattr(method, "average", False))
     analysis = analysis.continued(setup_over(prepared.setup, method, inputs, data.y.index), values)
@@ -140,10 +145,10 @@ def _fit_sequentially(model: Model, y: Any, X: Any, method: OnePass, seed: int) 
 
 
 def _fit_series(
-    model: Model, y: Any, X: Any, learn: Learn, rng: np.random.Generator, *, cautious: bool
+    model: Model, y: Any, X: Any, learn: Learn, rng: np.random.Generator, method: Any
 ) -> Fit:
-    data, (given, inputs, values) = _read(model, y, X)
-    if cautious:
+    data, (given, inputs, values) = _read(model, y, X, method)
+    if method is None:
         _require_tolerable_cost(given, len(data.y))
     given, scales = in_float64(given), scales_for(given, values, inputs)
     model = in_float64(with_default_priors(given, scales, inputs.components))
@@ -183,6 +188,26 @@ def _fit_panel(model: Ready, y: Any, X: Any, learn: Learn, rng: np.random.Genera
     learned = learn(Target(problem), search_plan_of(problem))
     draws = panel_draws(problem, learned.outcome.points, rng)
     return PanelFit(problem, grid, regressors, learned, draws)
+
+
+def _require_room(model: Model, shape: tuple[int, ...], method: Any) -> None:
+    series = math.prod(shape[1:])
+    states = sum(c._size * (1 if c._is_shared else series) for c in model.components)
+    require_memory(
+        8 * states * (_MATRICES_HELD * states + _PATHS_HELD * shape[0]),
+        f"A model of {states:,} states on {shape[0]:,} times",
+        "Use jdlm.Fourier for a long season and jdlm.fit_many for many series",
+    )
+    count = getattr(method, "chains", 1) * getattr(method, "draws", 0)
+    require_memory(
+        8 * count * (states + 6 * series * len(model._unknowns()) + 2),
+        f"Storing {count:,} draws",
+        "Ask for fewer draws",
+    )
+    particles = getattr(method, "particles", 0)
+    require_memory(
+        32 * particles * (states + 2) ** 2, f"Filtering {particles:,} particles", "Ask for fewer"
+    )
 
 
 def _require_family(method: Method, family: Any) -> None:

@@ -12,8 +12,10 @@ from jdlm.numpyro.panel import BY_UNIT
 from jdlm.numpyro.ready import Problem, problem_of
 from jdlm.numpyro.target import Target, draw_levels
 from jdlm.runtime.devices import double_precision
+from jdlm.runtime.limits import require_memory
 from jdlm.runtime.randomness import generator
 from jdlm.workflow.draws import Draws, statistic_of
+from jdlm.workflow.foreign import as_pandas
 from jdlm.workflow.panel_forecast import UNITS_PLOTTED, PanelForecast
 from jdlm.workflow.panels import Grid, regressor_grids
 from jdlm.workflow.sampled import Learned, Sampled
@@ -71,7 +73,7 @@ class PanelFit(Sampled):
         """A new fit, made again under the same priors with the later rows ``y_new`` added."""
         from jdlm.workflow.updating import updated_panel
 
-        return updated_panel(self, y_new, X)
+        return updated_panel(self, as_pandas(y_new), as_pandas(X))
 
     def predict(self, X: Any = None, seed: int = 0, *, sites: Any = None) -> PanelForecast:
         """What a new observation would be at each time of the data.
@@ -109,13 +111,20 @@ class PanelFit(Sampled):
     def _predicted(self, h: int, X: Any, seed: int, sites: Any) -> PanelForecast:
         model, grid, rng = self.model, self._grid, generator(seed, "forecast")
         model, wanted = (model, list(grid.units)) if sites is None else model._with_sites(sites)
+        require_memory(
+            48 * self._count * (h or len(grid.values)) * len(wanted),
+            f"Predicting {len(wanted):,} units",
+            "Ask for fewer steps or sites",
+        )
         grid, past = grid.with_units(wanted), grid.timeline.index
         index, columns = grid.timeline.future(h) if h else past, grid.units.get_indexer(wanted)
         times = past.append(index) if h else past
         y = np.pad(grid.values, [(0, h), (0, 0), (0, 0)], constant_values=np.nan)
         needed = np.zeros(y.shape, bool)
         needed[-len(index) :, columns, 0] = h > 0 or sites is not None
-        regressors = regressor_grids(model._columns, X, times, grid.units, needed, self._regressors)
+        regressors = regressor_grids(
+            model._columns, as_pandas(X), times, grid.units, needed, self._regressors
+        )
         problem = problem_of(model, y, regressors, times, list(grid.units))
 
         def keep(levels: dict[str, Any]) -> Any:

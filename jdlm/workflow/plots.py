@@ -189,4 +189,8 @@ def finish(ax: Axes, index: pd.Index, name: Any, legend: bool = False) -> None:
     ax.set_axisbelow(True)
     ax.margins(x=0.01)
     if legend:
-        ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=5, frameon=False, borderpad=0)
+        box = ax.legend(
+            loc="lower left", bbox_to_anchor=(0, 1), ncols=5, frameon=False, borderpad=0
+        )
+        for text in box.get_texts():
+            text.set_parse_math(False)

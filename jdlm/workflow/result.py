@@ -20,12 +20,14 @@ from jdlm.models.paths import (
 from jdlm.models.posterior import Posterior
 from jdlm.models.reporting import reported
 from jdlm.runtime.devices import double_precision
+from jdlm.runtime.limits import require_memory
 from jdlm.runtime.randomness import generator
 from jdlm.workflow import readings
 from jdlm.workflow.data import Data
 from jdlm.workflow.draws import Draws, statistic_of
 from jdlm.workflow.findings import Findings
 from jdlm.workflow.forecast import Forecast
+from jdlm.workflow.foreign import as_pandas
 from jdlm.workflow.future import drawn_ahead, future_paths
 from jdlm.workflow.panel_forecast import UNITS_PLOTTED, PanelForecast
 from jdlm.workflow.sampled import Learned
@@ -120,6 +122,11 @@ class Fit(Findings):
     def sample_states(self, n: int = 1, seed: int = 0) -> np.ndarray:
         """``n`` joint state paths ``(n, T, states)``, each under its own parameter draw."""
         rng, length = generator(seed, "states"), len(self._data.y)
+        require_memory(
+            16 * whole_number("n", n) * length * len(self.state_names),
+            f"Drawing {n:,} paths",
+            "Ask for fewer at a time",
+        )
         return self._paths(self._random_rows(n, rng), rng, lambda path: path.states[:, :length])
 
     def state_density(self, name: str) -> StateDensity:
@@ -143,7 +150,13 @@ class Fit(Findings):
         In a dict, an uncertain regressor may be a ``Forecast``, or draws ``(n, h)``.
         It gives a ``Forecast``, or for a vector series a ``PanelForecast``.
         """
-        index = self._data.observed.timeline.future(whole_number("The horizon h", h))
+        numbers = self._count * whole_number("The horizon h", h) * self._numbers_per_step
+        require_memory(
+            8 * numbers,
+            f"A forecast of {h:,} steps in {self._count:,} paths",
+            "Shorten the horizon, fit with fewer draws",
+        )
+        index, X = self._data.observed.timeline.future(h), as_pandas(X)
         rng = generator(seed, "forecast")
         paths = future_paths(self._posterior, self._data, self._future, index, X, rng)
         return (PanelForecast if paths.ndim == 3 else Forecast)(paths, index, self.y)
@@ -157,7 +170,7 @@ class Fit(Findings):
         """
         from jdlm.workflow.updating import updated
 
-        return updated(self, y_new, X)
+        return updated(self, as_pandas(y_new), as_pandas(X))
 
     def significance(self, states: Any = None) -> pd.DataFrame:
         """Whether some states could all be zero at the last time; by default each component.
@@ -280,6 +293,11 @@ class Fit(Findings):
     def _is_one_dlm(self) -> bool:
         """Whether the parameters alone make ``y`` a Gaussian DLM."""
         return isinstance(self.model.family, Normal) and self._outcome.stored is None
+
+    @property
+    def _numbers_per_step(self) -> int:
+        """What a forecast holds for each draw and time."""
+        return 6 * self._posterior.y[0].size
 
     @property
     def _term_names(self) -> list[str]:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import softmax
+from scipy.special import logsumexp, softmax
 
 from jdlm.approximate.evidence import Evidence
 from jdlm.kalman.varying import skip_time
@@ -14,6 +14,7 @@ from jdlm.models.method import Outcome
 from jdlm.models.paths import Keep, Path, family_values, given_paths
 from jdlm.models.posterior import Posterior
 from jdlm.runtime.devices import double_precision
+from jdlm.runtime.limits import require_memory
 from jdlm.runtime.randomness import generator
 from jdlm.sequential.analysis import Analysis, StateMoments
 from jdlm.sequential.conjugate import conjugate_signals
@@ -157,7 +158,7 @@ class SequentialFit(Fit):
 
         It continues this fit one observation at a time, and keeps no history.
         """
-        return stream_of(self._analysis, self._learned.method, self._data, self._setup())
+        return stream_of(self._analysis, self._learned.method, self._data, self._posterior.inputs)
 
     def plot(self, ax: Any = None, *, level: float = 0.9) -> Any:
         """The data, with the fitted series and its interval, and any signals of the monitor."""
@@ -184,6 +185,10 @@ class SequentialFit(Fit):
     def _is_one_dlm(self) -> bool:
         return False
 
+    @property
+    def _numbers_per_step(self) -> int:
+        return 6 + 8 * len(self.state_names)
+
     def _last_states(self) -> np.ndarray:
         rng = generator(0, "states")
         return self._analysis.draw_last(self._analysis.members(self._count, rng), rng)[0]
@@ -193,6 +198,9 @@ class SequentialFit(Fit):
         return mean[-1], cov[-1], df[-1]
 
     def _setup(self) -> Setup:
+        """For a pass that keeps every covariance."""
+        numbers = 10 * len(self._data.y) * len(self.state_names) ** 2
+        require_memory(8 * numbers, "Smoothing this fit", "Fit fewer times or states")
         setup, method = self._analysis.prepared.setup, self._learned.method
         return setup_over(setup, method, self._posterior.inputs, self._data.y.index)
 
@@ -213,6 +221,25 @@ class SequentialFit(Fit):
             return conjugate_signals(
                 self.model.family, signals, signals.mean(axis=0), signals.var(axis=0)
             )
+
+    def _log_densities(self, future: pd.Series, X: pd.DataFrame) -> np.ndarray:
+        """Of each of the next values, given none of the others."""
+        analysis, past, logs = self._analysis._replace(reports=None), self._data.y.index, []
+        inputs = self._data.inputs(self._posterior.model, X)
+        setup = setup_over(
+            analysis.prepared.setup,
+            self._learned.method,
+            inputs,
+            past.append(future.index),
+            len(past),
+        )
+        with double_precision():
+            for k, value in enumerate(future):
+                later = analysis.continued(setup, np.append(np.full(k, np.nan), value))
+                logs.append(
+                    logsumexp(later.log_likelihoods - analysis.log_likelihoods, b=analysis.weights)
+                )
+        return np.array(logs)
 
     def _future(
         self, whole: Posterior, index: pd.Index, keep: Any, rng: np.random.Generator

@@ -83,8 +83,8 @@ class Stream:
         return state, StepReport(forecast, sd, standardized, log_density, signal, regimes)
 
 
-def stream_of(analysis: Analysis, method: Any, data: Data, setup: Setup) -> tuple[Stream, Any]:
-    model = setup.model
+def stream_of(analysis: Analysis, method: Any, data: Data, inputs: Inputs) -> tuple[Stream, Any]:
+    model = (setup := analysis.prepared.setup._replace(inputs=inputs)).model
     steps = [
         x.array[-1, 0]
         for c, x in zip(model.components, setup.inputs.components, strict=True)

@@ -1,0 +1,27 @@
+"""The ``jdlm`` command. Tables go to standard output and messages to standard error."""
+
+import os
+import sys
+import warnings
+
+import jdlm
+from jdlm.cli.arguments import parser
+from jdlm.cli.commands import COMMANDS, say
+
+
+def main(argv: list[str] | None = None) -> int:
+    options = parser().parse_args(argv)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: say(f"jdlm: warning: {message}")
+            warnings.simplefilter("always", jdlm.ConvergenceWarning)
+            COMMANDS[options.command](options)
+    except BrokenPipeError:
+        # The reader, such as `head`, has all that it wants; Python's last flush must not complain.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except (ValueError, OSError) as error:
+        say(f"jdlm: error: {' '.join(str(error).split())}")
+        return 1
+    except KeyboardInterrupt:
+        return 130
+    return 0
