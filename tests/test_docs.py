@@ -1,18 +1,35 @@
 """The manual's examples run, and its links lead somewhere."""
 
 import re
+from operator import attrgetter
 from pathlib import Path
 
 import pytest
+
+import jdlm
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_page(page):
+def test_page(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     text, names = page.read_text(encoding="utf-8"), {}
     for example in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
         exec(compile(example, page, "exec"), names)
     links = re.findall(r"\]\(([^)#]+)", text)
     assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def test_the_api_reference_is_current():
+    from scripts import api_reference
+
+    assert api_reference.PAGE.read_text(encoding="utf-8") == api_reference.page()
+
+
+def test_the_table_of_papers_names_what_exists():
+    names = re.findall(r"`(\w[\w.]*)", (ROOT / "docs/papers.md").read_text(encoding="utf-8"))
+    assert len(names) > 50
+    for name in names:
+        attrgetter(name)(jdlm)

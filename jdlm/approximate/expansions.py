@@ -136,7 +136,7 @@ def _ratios(target: Any, outcome: Outcome, quantity: Quantity, *, spread: bool) 
     return jax.device_get(tuple(rebuild(jnp.asarray(part)) for part in (means, sds)))
 
 
-class _Expansion(NamedTuple):
+class Expansion(NamedTuple):
     # The maximum of the likelihood, the inverse information there, and the posterior mean's offset.
     point: np.ndarray
     cov: np.ndarray
@@ -152,7 +152,7 @@ def _lindley_terms(target: Any, point: Array) -> tuple[Array, Array]:
 
 
 @partial(jax.jit, static_argnums=1)
-def _expanded(target: Any, quantity: Quantity, at: _Expansion) -> tuple[Any, Any]:
+def _expanded(target: Any, quantity: Quantity, at: Expansion) -> tuple[Any, Any]:
     """Lindley's mean of a quantity, and its slopes."""
     function: Callable[[Any], Any] = partial(quantity, target)
     slopes, bends = jax.jacfwd(function)(at.point), jax.jacfwd(jax.jacfwd(function))(at.point)
@@ -186,7 +186,7 @@ class Lindley(NormalApproximation):
                 + _REMEDY
             )
         point = np.asarray(surface.point(peak.position))
-        at = _Expansion(point, *jax.device_get(_lindley_terms(task.target, point)))
+        at = Expansion(point, *jax.device_get(_lindley_terms(task.target, point)))
         means, slopes = jax.device_get(_expanded(task.target, parameters, at))
         sds = jax.tree.map(lambda slope: delta_sd(slope, at.cov), slopes)
         outcome = self._around(task, point + at.offset, at.cov, "Lindley approximation")

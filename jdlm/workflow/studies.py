@@ -83,7 +83,8 @@ def study(
     ``simulate(rng, **setting)`` gives a series and a dict of true values, from a NumPy generator.
     ``model`` and ``method`` may be functions of the setting too. ``score(fit, truth)`` gives a dict
     or a table; by default a row for each parameter with its ``truth``, summary, ``error``, whether
-    the 90% interval ``covered`` it, and its ``rank``. ``problem`` holds any failure or warning.
+    the 90% interval ``covered`` it, and its ``rank``. ``problem`` holds any failure or warning. A
+    setting named like a score gains the suffix ``_set``.
     """
     whole_number("replicates", replicates)
     failures: dict[Any, str] = {}
@@ -127,15 +128,13 @@ def study(
         for i, name in enumerate(names):
             found = (score or _against_truth)(fits[name], data[name][1]) if name in fits else {}
             rows = found.to_dict("records") if isinstance(found, pd.DataFrame) else [dict(found)]
-            tables += [
-                setting
-                | {"replicate": i}
-                | row
-                | {"problem": failures.get(name) or doubts.get(name, "")}
-                for row in rows
-            ]
+            problem = {"problem": failures.get(name) or doubts.get(name, "")}
+            tables += [(setting, {"replicate": i} | row | problem) for row in rows or [{}]]
     warn_of(failures, doubts, "replicates")
-    return pd.DataFrame(tables)
+    chosen, scores = (
+        pd.DataFrame(list(part), range(len(tables))) for part in zip(*tables, strict=True)
+    )
+    return chosen.join(scores, lsuffix="_set")
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -42,7 +42,7 @@ KINDS = {
     "quadrature": (MODEL, Y, jdlm.Quadrature(5, **FEW)),
     "normal": (MODEL, Y, jdlm.NormalApproximation(**FEW)),
     "laplace": (MODEL, Y, jdlm.Laplace(**FEW)),
-    "lindley": (MODEL, Y, jdlm.Lindley(**FEW)),
+    "lindley": (Model(Level(0.3), Normal(_prior)), Y, jdlm.Lindley(**FEW)),
     "rejection": (MODEL, Y, jdlm.Rejection(**FEW)),
     "sir": (MODEL, Y, jdlm.SIR(**FEW)),
     "search": (jdlm.Trend(), Y, jdlm.Search(slab=1, chains=1, draws=20, warmup=20)),

@@ -178,8 +178,8 @@ def test_two_processes(tmp_path, expected):
 @slow
 @pytest.mark.parametrize("method", [None, jdlm.Search(draws=2000)], ids=["MCMC", "Search"])
 def test_samplers(method):
-    fits = jdlm.fit_many(Level(), wide(2), method=method)
-    again = jdlm.fit_many(Level(), wide(2)[["s1"]], method=method)
+    fits = jdlm.fit_many(Level(), wide()[["s0", "s1"]], method=method)
+    again = jdlm.fit_many(Level(), wide()[["s1"]], method=method)
     assert_close(fits["s1"].draws["level_sd"], again["s1"].draws["level_sd"])
     assert len(fits.forecast(3)) == 6
 
@@ -214,7 +214,7 @@ def test_a_study_is_a_tidy_table():
 
     table = jdlm.study(simulate, Level(), {"sd": [1, 10]}, 20, method=Discount(1))
     assert len(table) == 40
-    assert_close(table.groupby("sd")["mean"].mean() / [1, 10], [1, 1], 4 / (2 * 30 * 20) ** 0.5)
+    assert_close(table.groupby("sd_set")["mean"].mean() / [1, 10], [1, 1], 4 / (2 * 30 * 20) ** 0.5)
     own = jdlm.study(
         simulate,
         lambda sd: Level(),
@@ -223,7 +223,7 @@ def test_a_study_is_a_tidy_table():
         method=Discount(1),
         score=lambda fit, truth: {"mean": fit.summary()["mean"].item()},
     )
-    assert own["mean"].tolist() == table.query("sd == 10")["mean"][:2].tolist()
+    assert own["mean"].tolist() == table.query("sd_set == 10")["mean"][:2].tolist()
 
 
 def test_calibration_passes_an_exact_method_and_catches_a_wrong_prior():

@@ -6,6 +6,7 @@ from jdlm.kalman.varying import Varying
 from jdlm.mcmc import augmentation, gibbs
 from jdlm.mcmc.inverse_gamma_mixture import InverseGammaMixture
 from jdlm.mcmc.method import MCMC
+from jdlm.mcmc.weights import Importance
 from jdlm.models import custom, lagged, nonlinear, regressors, seasonals, stationary, trends
 from jdlm.models.assemble import Inputs
 from jdlm.models.covariance_prior import ScaledCorrelation
@@ -62,7 +63,7 @@ _PARTS = [
     *(point.Estimate, augmentation.Iterations, InverseGammaMixture, Analysis, Prepared, Passed),
     *(discounting.Setup, discounting.Belief, discounting.Report, monitor.Runs, monitor.Verdict),
     *(interventions.Edit, multi_process.Regimes, multi_process.Mixture),
-    *(collection.Collection, collection.OnGrid),
+    *(Importance, expansions.Expansion, collection.Collection, collection.OnGrid),
 ]
 RESULTS = Fit, SequentialFit, PanelFit, LeastSquaresFit, fleet_result.Fits
 CLASSES: dict[str, type] = {cls.__name__: cls for cls in [*_MODELS, *_METHODS, *_PARTS, *RESULTS]}
