@@ -30,7 +30,7 @@ jdlm.smc.bootstrap(jax.random.key(0), model, y, {PARAMS}, 10**6, 1.0).mean.block
 def against_peer(y: np.ndarray, count: int, must: float) -> Row:
     ours = []
     with jax.enable_x64(True):
-        for seed in range(6):
+        for seed in range(20):
             began, model = time.perf_counter(), jdlm.smc.stochastic_volatility()
             found = float(
                 jdlm.smc.bootstrap(
@@ -44,8 +44,8 @@ def against_peer(y: np.ndarray, count: int, must: float) -> Row:
             [PEER, Path(__file__).with_name("particles_run.py"), source, str(count)], text=True
         )
     both = np.array([ours, np.loadtxt(output.splitlines())])
-    error = np.sqrt(both[..., 1].var(axis=1, ddof=1).sum() / 6)
-    np.testing.assert_array_less(np.ptp(both[..., 1].mean(axis=1)), 5 * error)
+    error = np.sqrt(both[..., 1].var(axis=1, ddof=1).sum() / len(ours))
+    np.testing.assert_array_less(np.ptp(both[..., 1].mean(axis=1)), 4 * error)
     mine, theirs = both[..., 0].min(axis=1) / (count * len(y)) * 1e9
     return Row(
         f"Bootstrap filter, {count:,} particles: a particle and step",

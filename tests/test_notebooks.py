@@ -16,4 +16,6 @@ def test_notebook(path, tmp_path):
     nbformat.write(notebook, tmp_path / path.name)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
-    assert [output.text for output in outputs if "Warning" in output.get("text", "")] == []
+    # NumPyro's import of tqdm warns in any notebook that has no widgets.
+    warned = [output.text for output in outputs if "Warning" in output.get("text", "")]
+    assert [text for text in warned if "TqdmWarning" not in text] == []

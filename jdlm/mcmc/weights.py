@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from scipy.special import logsumexp, softmax
-from scipy.stats import genpareto
 
 # Past this tail shape an importance estimate converges too slowly to use (Vehtari et al., 2024).
 _WORST_TAIL = 0.7
@@ -37,7 +37,7 @@ def weight_problem(log_weights: np.ndarray) -> str | None:
         return None
     tail = ordered[-int(min(len(ordered) / 5, 3 * len(ordered) ** 0.5)) :]
     excess = tail[1:] - tail[0]
-    shape = genpareto.fit(excess / excess.mean(), floc=0)[0] if excess.any() else 0
+    shape = scipy.stats.genpareto.fit(excess / excess.mean(), floc=0)[0] if excess.any() else 0
     if shape > _WORST_TAIL:
         return f"the importance weights have a heavy tail (Pareto k = {shape:.2f})"
     return None

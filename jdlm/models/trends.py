@@ -14,6 +14,9 @@ from jdlm.models.noise import Noise
 from jdlm.models.parameters import FRACTION, SD, Parameter
 from jdlm.models.scales import DIFFERENCE_SHRINKAGE, INITIAL_WIDTH, Scales
 
+# Chosen by backtests on real series: a slope that moves freely chases noise.
+_SLOPE_SHRINKAGE = 25.0
+
 
 class _Level(Component):
     """A level followed by its successive differences."""
@@ -72,7 +75,7 @@ class Trend(_Level):
         return self._key(label, "level"), self._key(label, "slope")
 
     def _typical(self, field: str, scales: Scales, inputs: Any) -> Any:
-        return scales.step / (DIFFERENCE_SHRINKAGE if field == "slope_sd" else 1)
+        return scales.step / (_SLOPE_SHRINKAGE if field == "slope_sd" else 1)
 
     def _equations(self, inputs: Any) -> Equations:
         noise = Noise("level_sd"), Noise("slope_sd")

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special, stats
+import scipy
+from scipy import special
 
 from jdlm.kalman.checks import whole_number
 from jdlm.models.families.counts import Counts
@@ -70,22 +71,22 @@ def _log_scores(fit: Any, paths: np.ndarray, observed: pd.Series, X: pd.DataFram
                 x[:, len(past.y) :]
                 for x in one_step_forecasts(whole, fit._points_for(20 * whole.y.size))
             )
-        logs = stats.norm.logpdf(values, means, variances**0.5)
+        logs = scipy.stats.norm.logpdf(values, means, variances**0.5)
     else:
         # Heavy tails keep a value beyond every path from scoring minus infinity.
         width = (
-            np.where((spread := stats.iqr(paths, axis=0)) > 0, spread, paths.std(axis=0))
+            np.where((spread := scipy.stats.iqr(paths, axis=0)) > 0, spread, paths.std(axis=0))
             * len(paths) ** -0.2
             / 2
         )
         if isinstance(fit.model.family, Counts):
             ends = (
-                stats.t.sf(abs(values - paths) + half, 3, scale=np.maximum(width - 0.5, 0.02))
+                scipy.stats.t.sf(abs(values - paths) + half, 3, scale=np.maximum(width - 0.5, 0.02))
                 for half in (-0.5, 0.5)
             )
             logs = np.log(np.maximum(np.subtract(*ends), np.finfo(float).tiny))
         else:
-            logs = stats.t.logpdf(values, 3, paths, width)
+            logs = scipy.stats.t.logpdf(values, 3, paths, width)
     return special.logsumexp(logs, axis=0) - np.log(len(logs))
 
 

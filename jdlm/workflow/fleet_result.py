@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special, stats
+import scipy
+from scipy import special
 
 from jdlm.kalman.checks import whole_number
 from jdlm.runtime.devices import double_precision
@@ -139,7 +140,7 @@ class Fits(Mapping[Any, Any], Saved):
                 self._model, self._method, [m.values for m in members], h
             )
         rows = np.add.outer([m.first + len(m.values) for m in members], np.arange(h)).ravel()
-        half = scale * stats.t.ppf((1 + level) / 2, df)[:, None]
+        half = scale * scipy.stats.t.ppf((1 + level) / 2, df)[:, None]
         with np.errstate(divide="ignore"):
             sd = scale / np.sqrt(np.maximum(1 - 2 / df, 0))[:, None]
         columns = {
@@ -167,7 +168,7 @@ def _sd_table(variance: np.ndarray, df: np.ndarray, level: float) -> dict[str, A
         mean = np.sqrt(variance * df / 2) / special.poch((df - 1) / 2, 0.5)
         sd = np.sqrt(variance * df / np.maximum(df - 2, 0) - mean**2)
         lower, upper = (
-            np.sqrt(variance * df / stats.chi2.ppf(p, df))
+            np.sqrt(variance * df / scipy.stats.chi2.ppf(p, df))
             for p in ((1 + level) / 2, (1 - level) / 2)
         )
     return {"mean": mean, "sd": sd, "lower": lower, "upper": upper, "ess": np.inf, "r_hat": 1.0}

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+import scipy
 
 from jdlm.approximate.least_squares import cross_section
 from jdlm.models.lagged import split_lags
@@ -50,7 +50,7 @@ class LeastSquaresFit(Saved):
         """By coefficient and time: the estimate as ``mean``, its standard error, a t interval."""
         require_level(level)
         mean, sd = (x.reshape(len(self.index), -1).T for x in (self.coefficients, self._se))
-        half = sd * stats.t.ppf((1 + level) / 2, np.maximum(self._degrees, 1))
+        half = sd * scipy.stats.t.ppf((1 + level) / 2, np.maximum(self._degrees, 1))
         columns = {"mean": mean, "sd": sd, "lower": mean - half, "upper": mean + half}
         index = pd.MultiIndex.from_product([pd.Index(self._names, name="parameter"), self.index])
         return pd.DataFrame({name: x.ravel() for name, x in columns.items()}, index)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+import scipy
 
 from jdlm.models.model import Model
 from jdlm.models.seasonals import Fourier
@@ -30,7 +30,9 @@ def _tested(states: list[int], mean: np.ndarray, cov: np.ndarray, df: float) -> 
     inverse, count = np.linalg.pinv(block / np.outer(unit, unit), hermitian=True), len(states)
     square = mean[states] / unit @ inverse @ (mean[states] / unit)
     statistic, law = (
-        (square, stats.chi2(count)) if np.isinf(df) else (square / count, stats.f(count, df))
+        (square, scipy.stats.chi2(count))
+        if np.isinf(df)
+        else (square / count, scipy.stats.f(count, df))
     )
     form = "chi2" if np.isinf(df) else "F"
     return {
@@ -83,13 +85,16 @@ def residual_checks(errors: pd.Series, skipped: int, lags: int | None) -> pd.Dat
     pairs = np.maximum([product.count() for product in products], 1)
     box = count * (count + 2) * np.sum(correlations**2 / pairs)
     rows = {
-        "mean": (values.mean(), stats.ttest_1samp(values, 0).pvalue),
+        "mean": (values.mean(), scipy.stats.ttest_1samp(values, 0).pvalue),
         **{
-            f"autocorrelation[{k + 1}]": (r, 2 * stats.norm.sf(abs(r) * count / pairs[k] ** 0.5))
+            f"autocorrelation[{k + 1}]": (
+                r,
+                2 * scipy.stats.norm.sf(abs(r) * count / pairs[k] ** 0.5),
+            )
             for k, r in enumerate(correlations)
         },
-        "ljung_box": (box, stats.chi2.sf(box, lags)),
-        "jarque_bera": tuple(stats.jarque_bera(values)),
+        "ljung_box": (box, scipy.stats.chi2.sf(box, lags)),
+        "jarque_bera": tuple(scipy.stats.jarque_bera(values)),
     }
     return pd.DataFrame.from_dict(
         rows, orient="index", columns=["statistic", "p_value"]

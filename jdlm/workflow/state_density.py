@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy.optimize import brentq
+import scipy
 from scipy.special import ndtr
 
 from jdlm.workflow.draws import require_level
@@ -82,4 +82,8 @@ def _highest_density(means: np.ndarray, sds: np.ndarray, level: float) -> np.nda
         return np.diff(ndtr((ends(cut)[..., None] - means) / sds).mean(axis=2)).sum() - level
 
     lowest = max(heights[0], heights[-1])
-    return ends(lowest if excess(lowest) < 0 else brentq(excess, lowest, heights.max(), xtol=1e-6))
+    return ends(
+        lowest
+        if excess(lowest) < 0
+        else scipy.optimize.brentq(excess, lowest, heights.max(), xtol=1e-6)
+    )

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+import scipy
 
 from jdlm.kalman.checks import whole_number
 from jdlm.models.component import Component
@@ -159,7 +159,7 @@ class Calibration:
         return pd.DataFrame(
             {
                 "coverage": coverage,
-                "p_value": self._counts().apply(lambda x: stats.chisquare(x).pvalue),
+                "p_value": self._counts().apply(lambda x: scipy.stats.chisquare(x).pvalue),
             }
         )
 
@@ -171,7 +171,7 @@ class Calibration:
         panels = panels_for(ax, counts.shape[1], min(counts.shape[1], 3), 2.4)
         for panel, (name, column) in zip(panels, counts.items(), strict=True):
             panel.axhspan(
-                *stats.binom.interval(0.99, column.sum(), 1 / _BINS), color="#e6e6e6", lw=0
+                *scipy.stats.binom.interval(0.99, column.sum(), 1 / _BINS), color="#e6e6e6", lw=0
             )
             panel.bar(
                 np.arange(_BINS) * width, column, 0.92 * width, align="edge", color=BLUE, alpha=0.7

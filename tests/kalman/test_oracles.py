@@ -100,3 +100,14 @@ def test_kurit_sales(reference):
     dlm = jdlm.DLM(F=[1], G=[[1]], V=100, W=[[5]], m0=[130], C0=[[400]])
     mean, cov = jdlm.filter_states(dlm, y)
     assert (mean[-1, 0], cov[-1, 0, 0]) == pytest.approx((143.052268, 20.736680), abs=5e-7)
+
+
+def test_the_transform_behind_every_normal_draw():
+    from jdlm.kalman.normals import box_muller
+
+    uniforms = np.random.default_rng(0).random((2, 1000))
+    uniforms[0, :3] = 0, 2.0**-52, 1 - 2.0**-52
+    radius, angle = np.sqrt(-2 * np.log(1 - uniforms[0])), 2 * np.pi * (uniforms[1] - 0.5)
+    with jax.enable_x64(True):
+        found = jax.jit(box_muller)(uniforms)
+    assert_close(found, [radius * np.cos(angle), radius * np.sin(angle)], 1e-14)

@@ -81,6 +81,7 @@ def test_hessian():
 
 @pytest.mark.parametrize("kind", ["scalar, singular", "vector"])
 @pytest.mark.parametrize("function", ["filter", "smooth", "sample", "simulate", "forecast"])
+@pytest.mark.slow
 def test_every_function_has_derivatives(kind, function):
     keywords, y, _ = random_case(4, **KINDS[kind])
     call = {

@@ -45,6 +45,7 @@ def worst_z(replicates):
     )
 
 
+@pytest.mark.slow
 def test_the_default_fit_is_calibrated():
     assert worst_z(150) < LIMIT
 
@@ -57,6 +58,7 @@ def test_the_default_fit_is_calibrated_closely(sampler, replicates, monkeypatch)
     assert worst_z(replicates) < LIMIT
 
 
+@pytest.mark.slow
 def test_calibration_catches_a_jacobian_counted_twice(monkeypatch):
     honest = Posterior.log_density
     monkeypatch.setattr(Posterior, "log_density", lambda self, at: honest(self, at) + at.sum())

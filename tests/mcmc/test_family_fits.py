@@ -64,6 +64,7 @@ def test_counts_with_an_outlier_match_quadrature(states):
 
 
 @pytest.mark.parametrize("size", [1e7, 3e9])
+@pytest.mark.slow
 def test_huge_counts_and_a_large_regressor(size):
     rng = np.random.default_rng(0)
     X = pd.DataFrame({"x": 1e4 + rng.normal(size=33)})

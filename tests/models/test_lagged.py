@@ -115,6 +115,7 @@ def exact_means(y):
     return softmax(total) @ alpha, softmax(total) @ theta
 
 
+@pytest.mark.slow
 def test_lindley_is_equation_4_12_and_quadrature_is_exact():
     y = drifting_series(150, 0)
     lindley, rule = (jdlm.fit(DRIFTING, y, method=m) for m in (jdlm.Lindley(), jdlm.Quadrature()))

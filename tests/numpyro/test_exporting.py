@@ -27,6 +27,7 @@ def fit():
 
 
 @pytest.mark.parametrize("states", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_the_exported_model_has_the_same_posterior(fit, states, x64):
     model = export(MODEL, Y, X, states=states)
     mcmc = MCMC(

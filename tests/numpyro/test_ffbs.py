@@ -211,6 +211,7 @@ np.save(sys.argv[2], mcmc.get_samples(group_by_chain=True)["sd"])
 @pytest.mark.parametrize(
     "method", [pytest.param("sequential", marks=pytest.mark.slow), "vectorised", "parallel"]
 )
+@pytest.mark.slow
 def test_four_chains_in_float32(method, tmp_path):
     command = [
         sys.executable,

@@ -77,6 +77,7 @@ def test_paths_fill_gaps_and_forecast_jointly(x64):
     assert gaussian_z(paths.y, *joint.observations(y)) < 4.5
 
 
+@pytest.mark.slow
 def test_nuts_predictive_and_log_likelihood_in_float32():
     mcmc = MCMC(NUTS(marginal_model), num_warmup=300, num_samples=2000, progress_bar=False)
     mcmc.run(KEY, Y)

@@ -102,6 +102,7 @@ def test_tables_plots_and_pickle(fit):
     plt.close("all")
 
 
+@pytest.mark.slow
 def test_a_panel_shrinks_a_short_series_towards_the_others():
     rng = np.random.default_rng(1)
     x = pd.DataFrame(rng.normal(size=(20, 8)), columns=list("abcdefgh"))
@@ -113,6 +114,7 @@ def test_a_panel_shrinks_a_short_series_towards_the_others():
     assert abs(slopes.mean() - 2) < 2 * slopes.std() < 0.6
 
 
+@pytest.mark.slow
 def test_an_image_is_filled_in_and_drawn():
     surface = np.add.outer(np.sin(np.arange(12) / 3), np.cos(np.arange(9) / 3))
     y = surface + 0.2 * np.random.default_rng(0).normal(size=surface.shape)

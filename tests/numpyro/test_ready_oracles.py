@@ -160,6 +160,7 @@ def propagated(noise, G, W, start):
 
 
 @pytest.mark.parametrize("kind", ["matern", "graph"])
+@pytest.mark.slow
 def test_fields_and_a_site_with_no_data(kind):
     covariance, K = Matern(PLACES[:3], 0.6, 1.5), matern(1.5, 0.6)
     if kind == "graph":

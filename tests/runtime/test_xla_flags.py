@@ -48,6 +48,11 @@ def test_a_late_import_says_what_it_costs(monkeypatch):
         enable_loop_fusion()
 
 
+def test_importing_leaves_out_the_slow_modules():
+    code = "import jdlm, sys; print({'scipy.stats', 'matplotlib'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
+
+
 def test_importing_changes_no_setting_and_starts_no_backend():
     script = """
 import jax, sys

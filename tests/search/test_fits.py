@@ -90,6 +90,7 @@ def test_plots_and_the_sign_switch(fit):
     assert batch_mean_z(signs[:, 1:][:, :4990] * signs[:, :4990], 0) < 4
 
 
+@pytest.mark.slow
 def test_the_default_prior_has_no_units():
     y, model = (
         Y + np.resize([1, 0, -2, 1], 30),

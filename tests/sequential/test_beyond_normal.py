@@ -149,6 +149,7 @@ def test_a_users_functions_equal_the_extended_filter_and_smoother():
     assert_close(fit.moments().mean[:, 0], means)
 
 
+@pytest.mark.slow
 def test_multiplicative_seasons_forecast_air_passengers_better():
     y, errors = jdlm.datasets.air_passengers(), []
     for multiplicative in (False, True):

@@ -158,6 +158,7 @@ def test_moments_converge_at_the_monte_carlo_rate():
     assert many.history is None
 
 
+@pytest.mark.slow
 def test_smoothers_and_forecasts_match_kalman():
     def all_three(key):
         keys = jax.random.split(key, 3)

@@ -102,6 +102,7 @@ def test_units_do_not_matter(air, scale, shift):
     assert batch_mean_z((abs(paths - 6.17) - abs(expected - 6.17))[:, -1], 0, 1e-6) < 4
 
 
+@pytest.mark.slow
 def test_a_regressor_far_from_zero_costs_no_digits():
     x = noise(30)
     y, method = 2 * x + 0.01 * noise(30, 1), jdlm.Quadrature(15)

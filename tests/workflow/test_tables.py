@@ -51,6 +51,7 @@ def test_round_trip(read, values, separator, newline, encoding, dates, header):
         ("Year,Month,v\n1960,1,5\n1960,2,7\n1960,3,6", MONTHS),
         ("q,v\n1960Q1,5\n1960 Q2,7\n1960-q3,6", pd.period_range("1960Q1", periods=3, freq="Q")),
         ("v\n5\n7\n6\n", [0, 1, 2]),
+        ("Date,v\n21916,5\n21947,7\n21976,6", MONTHS),
         ("Sales, by month\n\ndate;v\nJAN 1960;5\nfeb 1960;7\nMarch 1960;6\n\nSource: us", MONTHS),
         (
             "sep=|\nq|v\nQ1 1960|5\nQ2 1960|7\nQ3 1960|6",

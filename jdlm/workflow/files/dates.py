@@ -109,6 +109,9 @@ def _readings(cells: pd.Series, order: str | None) -> list[pd.Series]:
             )
             for x in choices
         ]
+    if str(cells.name).lower() == "date" and cells.str.fullmatch(r"[1-7]\d{4}").all():
+        # A spreadsheet's count of days.
+        return [pd.to_datetime(cells.astype(int), unit="D", origin="1899-12-30")]
     if looks_like_packed_dates(cells):
         return [pd.to_datetime((cells + "01").str[:8], format="%Y%m%d", errors="coerce")]
     return [
