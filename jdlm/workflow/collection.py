@@ -1,6 +1,6 @@
 """Reading many separate series, each with its own span."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,6 +26,8 @@ class Collection(NamedTuple):
     timeline: Timeline | None
     # By name: an OnGrid, or whatever the user gave, for `fit` to read or refuse.
     members: dict[Any, Any]
+    # The columns of series names and times in a long table, if the user named them.
+    keys: tuple[Any, Any] = (None, None)
 
     def series(self, name: Any) -> Any:
         if self.timeline is None or not isinstance(member := self.members[name], OnGrid):
@@ -94,35 +96,41 @@ def _from_long(y: pd.Series) -> Collection:
     return Collection(timeline, members)
 
 
-def as_long(table: Any, series: Any, time: Any) -> Any:
+def _as_long(table: Any, series: Any, time: Any, regressors: Sequence[Any]) -> Any:
     """A table with columns of series names and times, indexed by them; anything else as it is."""
     if not isinstance(table, pd.DataFrame):
         return table
-    usual = [
-        next((c for c in table if str(c).lower() in names), None)
-        for names in (_SERIES_NAMES, TIME_NAMES)
-    ]
-    keys = [usual[0] if series is None else series, usual[1] if time is None else time]
-    if all(key in table for key in keys):
-        return table.set_index(keys[::-1]).rename_axis(["time", keys[0]])
+    free = [column for column in table if column not in regressors]
+    series, time = (
+        given if given in table else next((c for c in free if str(c).lower() in usual), None)
+        for given, usual in ((series, _SERIES_NAMES), (time, TIME_NAMES))
+    )
+    if (
+        series is not None
+        and time is None
+        and not isinstance(table.index, pd.RangeIndex | pd.MultiIndex)
+    ):
+        return table.set_index(series, append=True).rename_axis(["time", series])
+    if series is not None and time is not None:
+        return table.set_index([time, series]).rename_axis(["time", series])
     return (
-        table.set_index(keys[1])
-        if keys[1] in table and series is None and isinstance(table.index, pd.RangeIndex)
+        table.set_index(time)
+        if time is not None and isinstance(table.index, pd.RangeIndex)
         else table
     )
 
 
 def read_collection(
-    y: Any, series: Any = None, time: Any = None, value: Any = None
+    y: Any, regressors: Sequence[Any], series: Any = None, time: Any = None, value: Any = None
 ) -> tuple[Collection, Any]:
-    """The series, and the table itself if it is long and so may hold regressors."""
+    """The series, and the table itself if it is long and so may hold the ``regressors``."""
     y = as_pandas(y, dated=False)
     for given in (series, time, value):
         if given is not None and given not in getattr(y, "columns", ()):
             raise ValueError(
                 f"y has no column {given!r}. It has {list(getattr(y, 'columns', ()))[:20]}."
             )
-    y, table = as_long(y, series, time), None
+    y, table = _as_long(y, series, time, regressors), None
     if len(y) == 0 or getattr(y, "size", 1) == 0:
         raise ValueError("y is empty. Pass at least one series.")
     if isinstance(y, Mapping):
@@ -131,13 +139,14 @@ def read_collection(
         choices = (
             [value]
             if value is not None
-            else [c for c in y if str(c).lower() in _VALUE_NAMES] or list(y)
+            else [c for c in y if str(c).lower() in _VALUE_NAMES]
+            or [c for c in y if c not in regressors]
         )
         if len(choices) != 1:
             raise ValueError(f"Name the column to model, as value=, among {list(y)}.")
         y, table = y[choices[0]], y
     if isinstance(y, pd.Series) and isinstance(y.index, pd.MultiIndex):
-        return _from_long(y), table
+        return _from_long(y)._replace(keys=(series, time)), table
     if np.ndim(y) != 2:
         raise ValueError(
             "y must be a table with a column for each series, a long table, or a dict. For one "
@@ -146,9 +155,9 @@ def read_collection(
     return _from_wide(y if isinstance(y, pd.DataFrame) else pd.DataFrame(np.asarray(y))), None
 
 
-def regressors_by_series(X: Any, columns: list[Any]) -> Any:
+def regressors_by_series(X: Any, columns: list[Any], keys: tuple[Any, Any]) -> Any:
     """A function from a name to the common regressors, its rows of a long table, or its entry."""
-    X = as_long(as_pandas(X, dated=False), None, None)
+    X = _as_long(as_pandas(X, dated=False), *keys, columns)
     if isinstance(X, pd.DataFrame) and isinstance(X.index, pd.MultiIndex):
         rows = X.groupby(level=(level := 1 - time_level(X.index, "X")), observed=True).indices
         return lambda name: X.iloc[rows.get(name, [])].droplevel(level)

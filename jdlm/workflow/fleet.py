@@ -143,7 +143,7 @@ def quiet_fits(
             "memory must be a positive number of GB, and executor a concurrent.futures.Executor."
         )
     executor = executor.get_executor() if hasattr(executor, "get_executor") else executor  # type: ignore[union-attr]
-    collection, table = read_collection(y, *columns)
+    collection, table = read_collection(y, model._regressors(), *columns)
     X = table if X is None and model._regressors() else as_pandas(X, dated=False)
     require_memory(
         sum(_held(model, method, collection, name) for name in collection.members),
@@ -154,7 +154,7 @@ def quiet_fits(
     store = None if checkpoint is None else Checkpoint(checkpoint, job)
     found, regressors = (
         store.finished() if store else {},
-        regressors_by_series(X, model._regressors()),
+        regressors_by_series(X, model._regressors(), collection.keys),
     )
     # Processes share out the whole plan, since each may have seen a different part of it finished.
     plan = list(_chunks(model, method, collection, memory))[

@@ -110,7 +110,7 @@ class Fits(Mapping[Any, Any], Saved):
         )
         (plain, whole), regressors = (
             self._kinds(),
-            regressors_by_series(X, self._model._regressors()),
+            regressors_by_series(X, self._model._regressors(), self._collection.keys),
         )
 
         def of_one(name: Any) -> pd.DataFrame:

@@ -1,18 +1,61 @@
 """Tests and summaries of the states and residuals of any fit."""
 
+from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import scipy
 
+from jdlm.kalman.checks import whole_number
 from jdlm.models.model import Model
 from jdlm.models.seasonals import Fourier
 from jdlm.sequential.preparation import state_indices
 from jdlm.workflow.draws import statistics
 
 
-def significance(
+class Readings(ABC):
+    """The members of a ``Fit`` that test it."""
+
+    model: Any
+
+    @abstractmethod
+    def residuals(self) -> pd.DataFrame: ...
+
+    @abstractmethod
+    def _last_states(self) -> np.ndarray: ...
+
+    def _last_state_law(self) -> tuple[np.ndarray, np.ndarray, float]:
+        """A mean, a scale matrix and degrees of freedom."""
+        states = self._last_states()
+        return states.mean(axis=0), np.atleast_2d(np.cov(states.T)), np.inf
+
+    def significance(self, states: Any = None) -> pd.DataFrame:
+        """Whether some states could all be zero at the last time; by default each component.
+
+        ``states`` names a state or a component, or lists such names. The ``statistic`` is χ², or F
+        where a sequential fit has learned the variance.
+        """
+        return _significance(self.model, states, *self._last_state_law())
+
+    def amplitudes(self, level: float = 0.9) -> pd.DataFrame:
+        """Each harmonic of a ``Fourier`` at the last time: its period, amplitude and p-value."""
+        return _amplitudes(self.model, self._last_states(), self._last_state_law(), level)
+
+    def residual_checks(self, lags: int | None = None) -> pd.DataFrame:
+        """Tests of the standardised residuals' mean, autocorrelation and normality.
+
+        The first residuals, one for each state, mostly reflect the prior and are left out.
+        """
+        errors, skipped = self.residuals()["standardized"], len(self.model._state_names())
+        lags = None if lags is None else whole_number("lags", lags)
+        if errors.ndim == 1:
+            return _residual_checks(errors, skipped, lags)
+        skipped //= errors.shape[1]
+        return pd.concat({k: _residual_checks(x, skipped, lags) for k, x in errors.items()})
+
+
+def _significance(
     model: Model, names: Any, mean: np.ndarray, cov: np.ndarray, df: float
 ) -> pd.DataFrame:
     blocks = (
@@ -44,7 +87,7 @@ def _tested(states: list[int], mean: np.ndarray, cov: np.ndarray, df: float) -> 
     }
 
 
-def amplitudes(
+def _amplitudes(
     model: Model, draws: np.ndarray, law: tuple[Any, Any, float], level: float
 ) -> pd.DataFrame:
     """From draws of the last states, and their law."""
@@ -69,7 +112,7 @@ def amplitudes(
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("harmonic")
 
 
-def residual_checks(errors: pd.Series, skipped: int, lags: int | None) -> pd.DataFrame:
+def _residual_checks(errors: pd.Series, skipped: int, lags: int | None) -> pd.DataFrame:
     """Gaps stay in place, so that lags are true ones."""
     errors = errors.mask(errors.notna().cumsum() <= skipped)
     values = errors.dropna().to_numpy()

@@ -22,7 +22,6 @@ from jdlm.models.reporting import reported
 from jdlm.runtime.devices import double_precision
 from jdlm.runtime.limits import require_memory
 from jdlm.runtime.randomness import generator
-from jdlm.workflow import readings
 from jdlm.workflow.data import Data
 from jdlm.workflow.draws import Draws, statistic_of
 from jdlm.workflow.findings import Findings
@@ -30,6 +29,7 @@ from jdlm.workflow.forecast import Forecast
 from jdlm.workflow.foreign import as_pandas
 from jdlm.workflow.future import drawn_ahead, future_paths
 from jdlm.workflow.panel_forecast import UNITS_PLOTTED, PanelForecast
+from jdlm.workflow.readings import Readings
 from jdlm.workflow.sampled import Learned
 from jdlm.workflow.state_density import StateDensity
 from jdlm.workflow.timeline import label
@@ -42,7 +42,7 @@ if TYPE_CHECKING:
 _NUMBERS_PER_MEMBER = 300
 
 
-class Fit(Findings):
+class Fit(Findings, Readings):
     """A posterior, made by ``jdlm.fit``. It stores parameter draws, and draws states on demand.
 
     A search, or a family that is not Gaussian, stores state paths too: as many as fit in 64 MB.
@@ -172,30 +172,6 @@ class Fit(Findings):
 
         return updated(self, as_pandas(y_new), as_pandas(X))
 
-    def significance(self, states: Any = None) -> pd.DataFrame:
-        """Whether some states could all be zero at the last time; by default each component.
-
-        ``states`` names a state or a component, or lists such names. The ``statistic`` is χ², or F
-        where a sequential fit has learned the variance.
-        """
-        return readings.significance(self.model, states, *self._last_state_law())
-
-    def amplitudes(self, level: float = 0.9) -> pd.DataFrame:
-        """Each harmonic of a ``Fourier`` at the last time: its period, amplitude and p-value."""
-        return readings.amplitudes(self.model, self._last_states(), self._last_state_law(), level)
-
-    def residual_checks(self, lags: int | None = None) -> pd.DataFrame:
-        """Tests of the standardised residuals' mean, autocorrelation and normality.
-
-        The first residuals, one for each state, mostly reflect the prior and are left out.
-        """
-        errors, skipped = self.residuals()["standardized"], len(self.state_names)
-        lags = None if lags is None else whole_number("lags", lags)
-        if errors.ndim == 1:
-            return readings.residual_checks(errors, skipped, lags)
-        skipped //= errors.shape[1]
-        return pd.concat({k: readings.residual_checks(x, skipped, lags) for k, x in errors.items()})
-
     def expectation(self, function: Callable[[Any, Any], Any]) -> Any:
         """The posterior mean of ``function(parameters, dlm)``, by the fit's own method.
 
@@ -320,11 +296,6 @@ class Fit(Findings):
     def _last_states(self) -> np.ndarray:
         last, rng = len(self._data.y) - 1, generator(0, "states")
         return self._paths(self._term_rows(), rng, lambda path: path.states[:, last])
-
-    def _last_state_law(self) -> tuple[np.ndarray, np.ndarray, float]:
-        """A mean, a scale matrix and degrees of freedom."""
-        states = self._last_states()
-        return states.mean(axis=0), np.atleast_2d(np.cov(states.T)), np.inf
 
     def _signals(self) -> np.ndarray:
         return self._term_draws().sum(axis=-1)

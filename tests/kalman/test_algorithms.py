@@ -8,6 +8,8 @@ import pytest
 
 import jdlm
 from jdlm import smc
+from jdlm.mcmc import driver
+from jdlm.sequential import passes
 from tests.support.compare import assert_close
 
 KEY = jax.random.key(0)
@@ -116,3 +118,29 @@ def test_float32_stays_float32_when_float64_is_allowed(x64):
         jax.jit(lambda y: jdlm.log_likelihood(dlm, y)), platforms=["cuda", "tpu"]
     )(y).mlir_module()
     assert "xf64" not in text
+
+
+def test_the_kernels_of_a_fit_lower_too(monkeypatch):
+    """Each is caught with its real arguments, as the fit calls it."""
+    texts = []
+
+    def watched(kernel, static):
+        def call(*arguments):
+            def traced(*others):
+                return kernel(*others[:static], arguments[static], *others[static:])
+
+            others = arguments[:static] + arguments[static + 1 :]
+            lowered = jax.jit(traced).trace(*others).lower(lowering_platforms=("cuda", "tpu"))
+            texts.append(lowered.as_text())
+            raise InterruptedError
+
+        return call
+
+    monkeypatch.setenv("JDLM_ACT_AS", "tpu")
+    monkeypatch.setattr(driver, "_advance_together", watched(driver._advance_together, 0))
+    monkeypatch.setattr(passes, "scan_steps", watched(passes.scan_steps, 5))
+    for method in (jdlm.MCMC(), jdlm.Discount(0.9)):
+        with pytest.raises(InterruptedError):
+            jdlm.fit(jdlm.Level(), jdlm.datasets.seewinkel(), method=method)
+    assert ["f64" in text for text in texts] == [False, True]
+    assert not any("callback" in text for text in texts)

@@ -87,14 +87,16 @@ def test_regressors_come_from_a_long_table():
     x, noise = np.random.default_rng(0).normal(size=(2, 60))
     table = pd.DataFrame(
         {
-            "id": np.repeat(["a", "b"], 30),
+            "shop": np.repeat(["a", "b"], 30),
             "time": np.tile(range(30), 2),
-            "x": x,
+            "month": x,
             "y": np.repeat([2, -3], 30) * x + noise / 10,
         }
     )
-    fits = jdlm.fit_many(Level() + jdlm.Regression("x"), table, method=Discount(1))
-    future = pd.DataFrame({"id": ["b", "a"], "time": 30, "x": [1.0, 2.0]})
+    fits = jdlm.fit_many(
+        Level() + jdlm.Regression("month"), table, method=Discount(1), series="shop"
+    )
+    future = pd.DataFrame({"shop": ["b", "a"], "time": 30, "month": [1.0, 2.0]})
     assert_close(fits.forecast(1, future)["mean"], [4, -3], 0.03)
 
 

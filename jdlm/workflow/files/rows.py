@@ -6,6 +6,7 @@ import datetime
 import io
 import re
 import zipfile
+import zlib
 from numbers import Real
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -44,7 +45,7 @@ def read_rows(path: Path, encoding: str | None, sheet: str | None) -> Rows:
         raise ValueError(
             f"Reading {path} needs {error.name}. Install it, or jdlm's `files` extra."
         ) from None
-    except (zipfile.BadZipFile, KeyError, SyntaxError, EOFError):
+    except (zipfile.BadZipFile, zlib.error, KeyError, SyntaxError, EOFError):
         raise ValueError(
             f"{path} is damaged, or is not an Excel workbook. Save it as CSV."
         ) from None

@@ -34,7 +34,13 @@ _DAMAGE = (
 @contextmanager
 def replacing(path: Path) -> Iterator[IO[bytes]]:
     """A new file, which takes the place of ``path`` only once it is whole and on disk."""
-    path = Path(path).expanduser().resolve()
+    path = Path(path).expanduser()
+    if path.exists() and not (path.is_file() or path.is_dir()):
+        # A pipe or a device is written to, never replaced.
+        with path.open("wb") as stream:
+            yield stream
+        return
+    path = path.resolve()
     if path.is_dir() or not path.parent.is_dir():
         raise FileNotFoundError(
             f"Cannot write {path}: give the name of a file in a folder that exists."
