@@ -16,9 +16,10 @@ FLEET = """
 import jdlm, numpy as np, pandas as pd
 rng, shape = np.random.default_rng(0), (120, {count})
 values = rng.normal(size=shape).cumsum(axis=0) / 3 + rng.normal(size=shape)
-table = pd.DataFrame(values + np.sin(np.arange(120) * np.pi / 6)[:, None], pd.date_range("2010",
-periods=120, freq="MS")) fits = jdlm.fit_many(jdlm.Trend() + jdlm.Seasonal(12), table,
-method={method}) assert len(fits.forecast(12).dropna()) == 12 * {count}
+values += np.sin(np.arange(120) * np.pi / 6)[:, None]
+table = pd.DataFrame(values, pd.date_range("2010", periods=120, freq="MS"))
+fits = jdlm.fit_many(jdlm.Trend() + jdlm.Seasonal(12), table, method={method})
+assert len(fits.forecast(12).dropna()) == 12 * {count}
 """
 LONG = """
 import jdlm, jax, numpy as np

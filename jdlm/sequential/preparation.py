@@ -94,16 +94,11 @@ def _require_suitable(model: Model, method: Any) -> None:
         if not is_sd or (
             unknown.prior is not None and not (is_conjugate and not unknown.is_matrix)
         ):
-            advice = (
-                "give it jdlm.Variance(InverseGamma)"
-                if is_sd and not unknown.owner
-                else "leave it out"
-                if is_sd
-                else "fix it"
-            )
+            other = "leave it out" if unknown.owner else "give it jdlm.Variance(InverseGamma)"
+            advice = f"Fix it at a number, {other}," if is_sd else "Fix it at a number,"
             raise ValueError(
-                f"{type(method).__name__} cannot learn {unknown.names[0]} under this prior. Give "
-                f"it a value, {advice if is_sd else 'as a number'}, or use method=jdlm.MCMC()."
+                f"{type(method).__name__} cannot learn {unknown.names[0]} under this prior. "
+                f"{advice} or use method=jdlm.MCMC()."
             )
 
 

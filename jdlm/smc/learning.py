@@ -254,14 +254,15 @@ def recursive_ml(
     params: Any = None,
     particles: int = 1000,
     *,
-    optimizer: Any = _ADAM,
+    optimizer: Any = None,
     passes: int = 1,
     X: Any = None,
 ) -> Estimated:
     """Recursive maximum likelihood (Doucet and Tadić, 2003): an optax step after each observation.
 
     The priors, given as in ``liu_west``, only set the ranges and the start, their median. It needs
-    thousands of steps, so take several ``passes`` over a short series.
+    thousands of steps, so take several ``passes`` over a short series. The default ``optimizer``
+    is Adam, its rate falling from 0.02 to 0.002 over 2,000 steps.
     """
     space, unknowns, y = learnable(model, y, params, X)
     return _ascend(
@@ -269,7 +270,7 @@ def recursive_ml(
         space,
         unknowns,
         y,
-        optimizer,
+        _ADAM if optimizer is None else optimizer,
         Options(particles).particles,
         whole_number("passes", passes),
     )

@@ -134,7 +134,7 @@ def study(
     chosen, scores = (
         pd.DataFrame(list(part), range(len(tables))) for part in zip(*tables, strict=True)
     )
-    return chosen.join(scores, lsuffix="_set")
+    return chosen.rename(columns={name: f"{name}_set" for name in scores}).join(scores)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
