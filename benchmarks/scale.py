@@ -1,7 +1,8 @@
 """Many series, and very long ones."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import jax
@@ -12,6 +13,7 @@ import jdlm
 from benchmarks.processes import with_peak_memory
 from benchmarks.report import Row, least_seconds
 
+SD = np.array([0.1, 0.01, 0.1, 1.0])
 FLEET = """
 import jdlm, numpy as np, pandas as pd
 rng, shape = np.random.default_rng(0), (120, {count})
@@ -29,75 +31,92 @@ assert np.isfinite(jdlm.log_likelihood(dlm, np.random.default_rng(0).normal(size
 """
 
 
-def peers(dlm: Any, y: np.ndarray) -> dict[str, Any]:
-    """Their priors are on time 1, and simdkalman leaves out the constant."""
+def build(sd: Any) -> jdlm.DLM:
+    start = {"initial": dist.Normal(0.0, 3.0)}
+    structure = jdlm.Trend(sd[0], sd[1], **start) + jdlm.Seasonal(12, sd[2], **start)
+    return jdlm.Model(structure, jdlm.Normal(sd[3])).to_dlm()
+
+
+def likelihood(sd: Any, y: Any) -> Any:
+    return jdlm.log_likelihood(build(sd), y)
+
+
+def peers(sd: np.ndarray, y: np.ndarray) -> list[Callable[[], np.ndarray]]:
+    """simdkalman and dynamax, with one row of ``sd`` for each series or one ``sd`` for all.
+
+    Their priors are on time 1, and simdkalman leaves out the constant.
+    """
     import simdkalman
     from dynamax.linear_gaussian_ssm import inference
 
-    F, G, V, W, m0, C0 = (
-        np.asarray(getattr(dlm, name)) for name in ("F", "G", "V", "W", "m0", "C0")
-    )
-    first = {"initial_value": G @ m0, "initial_covariance": G @ C0 @ G.T + W}
-    simd, quiet = (
-        simdkalman.KalmanFilter(G, W, F[None], V),
-        dict.fromkeys(("smoothed", "states", "covariances", "observations"), False),
-    )
-    params = inference.make_lgssm_params(*first.values(), G, W, F[None], V.reshape(1, 1))
-    vmapped = jax.jit(
-        jax.vmap(lambda y: inference.lgssm_filter(params, y[:, None]).marginal_loglik)
-    )
-    return {
-        "simdkalman": lambda: (
-            simd.compute(y, 0, **first, **quiet, log_likelihood=True).log_likelihood
-            - y.shape[1] * np.log(2 * np.pi) / 2
-        ),
-        "dynamax": lambda: np.asarray(vmapped(y)),
-    }
+    dlm, axis = build(SD), 0 if sd.ndim > 1 else None
+    F, G, m0, C0 = map(np.asarray, (dlm.F, dlm.G, dlm.m0, dlm.C0))
+    V, W = sd[..., 3, None, None] ** 2, np.zeros((*sd.shape[:-1], *G.shape))
+    W[..., range(3), range(3)] = sd[..., :3] ** 2
+    mean, cov = G @ m0, G @ C0 @ G.T + W
+    simd = simdkalman.KalmanFilter(G, W, F[None], V)
+    quiet = dict.fromkeys(("smoothed", "states", "covariances", "observations"), False)
+
+    def by_simdkalman() -> np.ndarray:
+        found = simd.compute(y, 0, mean, cov, **quiet, log_likelihood=True)
+        return found.log_likelihood - y.shape[1] * np.log(2 * np.pi) / 2
+
+    def by_dynamax(cov: Any, W: Any, V: Any, y: Any) -> Any:
+        params = inference.make_lgssm_params(mean, cov, G, W, F[None], V)
+        return inference.lgssm_filter(params, y[:, None]).marginal_loglik
+
+    vmapped = jax.jit(jax.vmap(by_dynamax, (axis, axis, axis, 0)))
+    return [by_simdkalman, lambda: np.asarray(vmapped(cov, W, V, y))]
+
+
+def fleet(count: int, length: int) -> tuple[np.ndarray, np.ndarray]:
+    rng = np.random.default_rng(0)
+    return SD * rng.uniform(0.5, 2, (count, 4)), rng.normal(size=(count, length))
+
+
+def seconds(sd: np.ndarray, y: np.ndarray) -> float:
+    return least_seconds(lambda: jdlm.map_batch(likelihood, sd, y), 15)
+
+
+def row(what: str, ours: float, theirs: float, must: float | None, at_most: bool = False) -> Row:
+    ratio = ours / theirs if at_most else theirs / ours
+    return Row(what, f"{ours * 1e3:.3g} ms", f"{theirs * 1e3:.3g} ms", ratio, must, at_most)
 
 
 def measure_likelihoods() -> Iterator[Row]:
-    start, rng = {"initial": dist.Normal(0.0, 3.0)}, np.random.default_rng(0)
-    dlm = jdlm.Model(
-        jdlm.Trend(0.1, 0.01, **start) + jdlm.Seasonal(12, 0.1, **start), jdlm.Normal(1.0)
-    ).to_dlm()
-    y, likelihood = rng.normal(size=(1000, 200)), lambda y: jdlm.log_likelihood(dlm, y)
-
-    def seconds(y: np.ndarray, rounds: int = 15) -> float:
-        return least_seconds(lambda: jdlm.map_batch(likelihood, y), rounds)
-
-    for peer in (others := peers(dlm, y)).values():
-        np.testing.assert_allclose(jdlm.map_batch(likelihood, y), peer(), 1e-6)
-    ours, theirs = seconds(y), min(map(least_seconds, others.values()))
-    yield Row(
-        "Likelihood of 1,000 series",
-        f"{ours * 1e3:.0f} ms",
-        f"{theirs * 1e3:.0f} ms",
-        theirs / ours,
-        8,
-    )
+    sd, y = fleet(1000, 200)
+    shared = jax.jit(jax.vmap(likelihood, (None, 0)))
+    for what, call, given, must in (
+        ("Likelihood of 1,000 series", lambda: jdlm.map_batch(likelihood, sd, y), sd, 8),
+        ("The same with one model for all", lambda: np.asarray(shared(SD, y)), SD, None),
+    ):
+        for peer in (others := peers(given, y)):
+            np.testing.assert_allclose(call(), peer(), 1e-6)
+        yield row(what, least_seconds(call, 15), min(map(least_seconds, others)), must)
     for what, shape in (("series", (10_000, 200)), ("length", (1000, 2000))):
-        longer = seconds(larger := rng.normal(size=shape), 6)
-        yield Row(
-            f"Ten times the {what}",
-            f"{longer * 1e3:.0f} ms",
-            f"{ours * 1e3:.0f} ms",
-            longer / ours,
-            12,
-            at_most=True,
-        )
+        yield row(f"Ten times the {what}", seconds(*fleet(*shape)), seconds(sd, y), 12, True)
     if jax.default_backend() == "cpu" and len(cores := sorted(os.sched_getaffinity(0))) > 1:
         times = []
-        for allowed in (cores[:1], cores[:2], cores):
-            for thread in os.listdir("/proc/self/task"):
+        for allowed in (cores[:1], cores[:2]):
+            with only_on(allowed):
+                times.append(seconds(*fleet(1000, 2000)))
+        yield row("Two cores against one", times[1], times[0], 1.7)
+
+
+@contextmanager
+def only_on(cores: list[int]) -> Iterator[None]:
+    def move_threads(allowed: Any) -> None:
+        for thread in os.listdir("/proc/self/task"):
+            # A worker may end between the listing and the move.
+            with suppress(ProcessLookupError):
                 os.sched_setaffinity(int(thread), allowed)
-            times.append(seconds(larger, 6))
-        yield Row(
-            "Two cores against one",
-            f"{times[1] * 1e3:.0f} ms",
-            f"{times[0] * 1e3:.0f} ms",
-            times[0] / times[1],
-            1.7,
-        )
+
+    before = os.sched_getaffinity(0)
+    move_threads(cores)
+    try:
+        yield
+    finally:
+        move_threads(before)
 
 
 def measure() -> Iterator[Row]:

@@ -14,6 +14,7 @@ from jdlm.kalman.diffuse import integrated, linearise, require_identified
 from jdlm.kalman.dlm import DLM, checked_series, system_of
 from jdlm.kalman.forward import Innovations
 from jdlm.kalman.linalg import matmul, outer
+from jdlm.kalman.shared_gains import sharing_gains
 from jdlm.kalman.system import System
 from jdlm.kalman.tally import Tally
 from jdlm.kalman.varying import unwrap
@@ -152,5 +153,5 @@ def _is_zero(tangent: Any) -> bool:
     return isinstance(tangent, SymbolicZero)
 
 
-_of_channels = jax.custom_jvp(_by_filter)
+_of_channels = jax.custom_jvp(sharing_gains(_by_filter))
 _of_channels.defjvp(_derivative, symbolic_zeros=True)

@@ -110,6 +110,20 @@ def test_vmap_over_models_and_series():
     assert_close(means, [joint.smoothed(y)[0] for _, y, joint in cases])
 
 
+@pytest.mark.parametrize("kind", KINDS)
+def test_vmap_over_series_of_one_model(kind):
+    keywords, y, joint = random_case(0, **KINDS[kind])
+    batched = jax.jit(jax.vmap(jdlm.log_likelihood, (None, 0)))
+    same_gaps = y + np.random.default_rng(0).normal(size=(131, *y.shape))
+    other_gaps = same_gaps.copy()
+    other_gaps[-1, -1] = np.nan
+    other_gaps[1, 0] = np.nan
+    for ys in (same_gaps, other_gaps):
+        rows = np.array([0, 1, 66, 130])
+        found = batched(jdlm.DLM(**keywords), ys)
+        assert_close(found[rows], [joint.log_likelihood(y) for y in ys[rows]])
+
+
 def structured(sd, period):
     model = jdlm.Trend(sd[0], sd[1]) + jdlm.Seasonal(period, sd[2])
     return jdlm.Model(model, jdlm.Normal(sd[3])).to_dlm()
