@@ -9,7 +9,7 @@ from scipy.linalg import block_diag
 
 import jdlm
 from benchmarks.processes import with_peak_memory
-from benchmarks.report import Row, least_seconds
+from benchmarks.report import Row, best_times
 
 LENGTH, PEER_LENGTH, FACTORS = 100_000, 2000, [0.95, 0.98]
 STREAM = """
@@ -62,8 +62,11 @@ def measure_family(counts: bool) -> Row:
     np.testing.assert_allclose(
         last, run_pybats(y[:PEER_LENGTH], counts), atol=0.01 if counts else 1e-8
     )
-    ours = least_seconds(lambda: jdlm.fit(model, y, method=method)) / LENGTH
-    theirs = least_seconds(lambda: run_pybats(y[:PEER_LENGTH], counts)) / PEER_LENGTH
+    calls = {
+        "ours": lambda: jdlm.fit(model, y, method=method),
+        "peer": lambda: run_pybats(y[:PEER_LENGTH], counts),
+    }
+    ours, theirs = np.divide(list(best_times(calls, 10).values()), (LENGTH, PEER_LENGTH))
     what = f"Discount filter, {'Poisson' if counts else 'normal'}: an observation"
     return Row(
         what, f"{ours * 1e6:.2f} µs", f"{theirs * 1e6:.0f} µs", theirs / ours, 30 if counts else 50

@@ -41,6 +41,9 @@ def scan_linear(
 def with_algorithm(system: System, y: Any, name: str | None) -> System:
     """By default, roots in less than float64."""
     if name is None:
+        # Promoting the types would add a third to the time of a small call.
+        if jax.dtypes.canonicalize_dtype(y.dtype) == np.float64 and not getattr(y, "weak_type", 0):
+            return system
         is_double = jnp.result_type(*jax.tree.leaves((system, y)), float) == jnp.float64
         name = "covariance" if is_double else "square-root"
     if name not in _FORWARD:

@@ -156,10 +156,13 @@ def log_predictive(error: Array, df: Any, scale: Array) -> Array:
     if df is None:
         return log_kernel(error, df) - jnp.log(scale * (2 * jnp.pi) ** 0.5)
     # Γ((df + 1) / 2) / Γ(df / 2), by a series: two log-gammas would double a step's cost.
-    z = df / 2 + 8
-    shifted = math.prod((z - k) / (z - k + 0.5) for k in range(1, 9))
-    series = sum(c / z ** (2 * k + 1) for k, c in enumerate(_HALF_STEP_SERIES))
-    return log_kernel(error, df) + series + jnp.log(shifted * jnp.sqrt(z / (df * jnp.pi)) / scale)
+    small = 1 / (df / 2 + 8)
+    shifted = math.prod(1 - k * small for k in range(1, 9))
+    shifted /= math.prod(1 - (k - 0.5) * small for k in range(1, 9))
+    series = sum(c * small ** (2 * k + 1) for k, c in enumerate(_HALF_STEP_SERIES))
+    return (
+        log_kernel(error, df) + series + jnp.log(shifted / (jnp.sqrt(small * df * jnp.pi) * scale))
+    )
 
 
 def conditioned(system: System, prior: Moments, F: Array, V: Array, y: Array) -> Moments:
