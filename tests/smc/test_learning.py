@@ -50,7 +50,8 @@ LEARNERS = {
     "Liu-West": lambda key: smc.liu_west(key, SPACE, NILE, PRIORS),
     "Storvik": lambda key: smc.storvik(key, MODEL, NILE),
     "Storvik, own statistics": lambda key: smc.storvik(key, SPACE, NILE, STATISTICS, 3000),
-    "practical": lambda key: smc.practical_filter(key, MODEL, NILE, 200, lag=100, sweeps=10),
+    # It is exact only as the lag and the sweeps both grow.
+    "practical": lambda key: smc.practical_filter(key, MODEL, NILE, 200, lag=100, sweeps=60),
 }
 
 
@@ -75,14 +76,37 @@ def test_learners_agree_with_the_default_sampler(exact, name):
         assert abs(logs.mean() - exact.evidence().log) < 4 * stats.sem(logs)
 
 
+def written_out_practical_filter(y, chains, lag, sweeps):
+    """The log sds of ``MODEL``, by the fixed-lag recursion with a textbook FFBS."""
+    rng, frozen, settled = np.random.default_rng(0), None, np.array([[30000.0], [3000.0]])
+    V, W = settled / rng.chisquare(4, (2, chains))
+    for t in range(len(y)):
+        recent = y[max(t + 1 - lag, 0) : t + 1]
+        for _ in range(sweeps):
+            laws = [(1000.0, 200.0**2) if frozen is None else (frozen, 0.0)]
+            for value in recent:
+                m, R = laws[-1][0], laws[-1][1] + W
+                laws.append((m + R / (R + V) * (value - m), R * V / (R + V)))
+            x = [rng.normal(laws[-1][0], laws[-1][1] ** 0.5)]
+            for m, C in laws[-2::-1]:
+                x.insert(0, rng.normal(m + C / (C + W) * (x[0] - m), (C * W / (C + W)) ** 0.5))
+            squares = np.stack([recent[:, None] - x[1:], np.diff(x, axis=0)]) ** 2
+            V, W = (settled + squares.sum(axis=1)) / rng.chisquare(5 + t, (2, chains))
+        if len(recent) == lag:
+            frozen, settled = x[1], settled + squares[:, 0]
+    return np.log([V, W]) / 2
+
+
 @slow
-def test_a_short_lag_is_enough_to_learn_the_observation_variance():
-    model = Model(Level(38.0, initial=dist.Normal(1000.0, 200.0)), MODEL.family)
-    ours, truth = (
-        smc.practical_filter(KEY, model, NILE, lag=20).draws["observation_sd"],
-        jdlm.fit(model, NILE).draws["observation_sd"],
-    )
-    assert batch_mean_z(truth, ours.mean(), stats.sem(ours)) < 4
+def test_a_short_lag_errs_just_as_the_written_out_recursion_does():
+    ours = log_sds(smc.practical_filter(KEY, MODEL, NILE, 4000, lag=10, sweeps=3).draws)
+
+    def z(lag):
+        theirs = written_out_practical_filter(NILE, 4000, lag, 3)
+        errors = np.hypot(stats.sem(ours, axis=1), stats.sem(theirs, axis=1))
+        return abs((ours.mean(axis=1) - theirs.mean(axis=1)) / errors).max()
+
+    assert z(10) < 4 < z(2)
 
 
 @slow
