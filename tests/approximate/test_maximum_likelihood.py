@@ -27,6 +27,7 @@ def test_a_diffuse_fit_has_no_first_residual_and_no_evidence():
         fit.evidence()
 
 
+@pytest.mark.slow
 def test_a_variance_that_is_best_at_zero():
     y = np.log(jdlm.datasets.air_passengers())
     fit = jdlm.fit(Trend(initial=FLAT) + Seasonal(12, initial=FLAT), y, method=METHOD)
@@ -38,6 +39,7 @@ def test_a_variance_that_is_best_at_zero():
     assert table.loc["slope_sd", "lower"] == 0
 
 
+@pytest.mark.slow
 def test_a_static_regression_is_weighted_least_squares():
     rng = np.random.default_rng(0)
     X = {"one": np.ones(30), "x": rng.normal(size=30), "w": rng.uniform(0.2, 5, 30)}

@@ -47,6 +47,7 @@ def test_both_samplers_have_the_joint_law(diffuse):
     assert max(gaussian_z(draws, *exact.states(y)) for draws in (block, swept)) < 4.5
 
 
+@pytest.mark.slow
 def test_single_sites_mix_slowly_when_the_level_hardly_moves():
     """Migon et al., Figure 2. The slowest mode decays by (1 + W / 2V)^-2 a sweep."""
     dlm = jdlm.DLM([1.0], [[1.0]], 1.0, [[0.01]], [0.0], [[100.0]])

@@ -78,6 +78,7 @@ def test_huge_counts_and_a_large_regressor(size):
 
 @slow
 @pytest.mark.parametrize("family", [Poisson(), jdlm.Bernoulli()], ids=repr)
+@pytest.mark.slow
 def test_a_forecast_reacts_to_events_after_a_thousand_zeros(family):
     y, method = np.append(np.zeros(1000), [1, 0, 1, 1]), jdlm.MCMC(draws=2000)
     fit = jdlm.fit(Model(Level(), family), y, method=method)
@@ -115,6 +116,7 @@ def test_categories_with_trials_that_vary():
     assert len(fit.plot()) == 3
 
 
+@pytest.mark.slow
 def test_box_cox_with_a_learned_power_matches_quadrature():
     y = (1 + 0.5 * np.random.default_rng(0).normal(3, 1, 40)) ** 2
     y[5] = np.nan

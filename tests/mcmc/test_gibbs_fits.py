@@ -107,6 +107,7 @@ def test_a_short_schedule_warns():
         jdlm.fit(seewinkel.MODEL, seewinkel.Y, method=method)
 
 
+@pytest.mark.slow
 def test_missing_values_do_not_count_towards_the_variance():
     rng = np.random.default_rng(0)
     y = np.where(rng.random(200) < 0.4, np.nan, 100 + rng.normal(size=200))

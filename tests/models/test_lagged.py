@@ -50,6 +50,7 @@ def test_the_estimate_shrinks_least_squares_towards_the_prior_mean(units):
     assert table.index.tolist() == list(range(2001, 2012))
 
 
+@pytest.mark.slow
 def test_any_order_with_correlated_coefficients_and_units():
     V, U = np.array([[0.09, -0.03], [-0.03, 0.04]]), 0.3 * np.eye(5) + 0.2
     fit = jdlm.fit(Model(ExchangeableAR(2, Variance(V), initial=START), Normal(Variance(U))), PANEL)

@@ -83,6 +83,7 @@ def test_exchangeable_growing_means():
     check(fit, {"top": top, "unit": unit}, observations, y)
 
 
+@pytest.mark.slow
 def test_three_levels_of_moving_regressions_with_replicates():
     noise, groups = linear.Noises(), {"w": "east", "x": "west", "y": "east", "z": "east"}
     top = walk(noise, [0.3, 0.2], 2)

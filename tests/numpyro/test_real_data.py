@@ -24,20 +24,23 @@ def test_pooling_beats_separate_fits_on_short_series(reference):
     model, scores = jdlm.Trend() + jdlm.Regression("emp"), []
     for end in range(1975, 1984):
         past, future = data["gsp"].loc[end - 5 : end], data["gsp"].loc[end + 1 : end + 3]
-        pooled, separate = jdlm.fit(Panel(model), past, X=X).forecast(3, X), []
+        # At the default length one window's R-hat is 1.013, which warns.
+        fit = jdlm.fit(Panel(model), past, X=X, method=jdlm.MCMC(draws=3000))
+        pooled, separate = fit.forecast(3, X), []
         for state in pooled.units:
             y, own = past.xs(state, level="state"), X.xs(state, level="state")
             separate.append(jdlm.fit(model, y, X=own).forecast(3, own).paths)
         truth = future.unstack()[pooled.units].to_numpy()
         scores.append([crps(paths, truth) for paths in (pooled.paths, np.stack(separate, axis=2))])
     together, alone = np.transpose(scores)
+    print("pooling loses in", np.arange(1975, 1984)[together > alone])
     print(f"produc CRPS: pooled {together.mean():.4f}, separate {alone.mean():.4f}")
     print(f"pooling is better in {np.sum(together < alone)} of {len(scores)} windows")
     assert (alone - together).mean() > 2 * stats.sem(alone - together)
 
 
 def crps(paths, truth):
-    return abs(paths - truth).mean() - abs(paths[:2000] - paths[2000:]).mean() / 2
+    return abs(paths - truth).mean() - abs(np.subtract(*np.split(paths, 2))).mean() / 2
 
 
 def wind(reference):

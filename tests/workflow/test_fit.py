@@ -74,6 +74,7 @@ def test_a_second_fit_of_the_same_shape_compiles_nothing(air, compilations):
     assert compilations == []
 
 
+@pytest.mark.slow
 def test_growing_windows_compile_a_few_times(compilations):
     y = noise(300).cumsum()
     for length in range(100, 301, 20):

@@ -22,6 +22,7 @@ Y.iloc[4], Y.iloc[7, 0] = np.nan, np.nan
 START = {"initial": dist.Normal(0.5, 2.0)}
 
 
+@pytest.mark.slow
 def test_known_covariances_match_the_dense_gaussian():
     parts = Trend(Variance(W), 0.1, **START) + Seasonal(3, Variance(V), **START)
     fit = jdlm.fit(Model(parts + Regression("x", **START), Normal(Variance(V))), Y, X=X)
