@@ -7,8 +7,9 @@ BIN := $(VENV)/bin
 demo: $(VENV)/.has-jdlm
 	$(BIN)/jdlm demo
 
+# These tests mostly wait for the compiler, which is a fifth quicker at this level.
 test: $(VENV)/.has-test
-	$(BIN)/pytest -n 2 --dist worksteal
+	XLA_FLAGS="--xla_backend_optimization_level=1 $$XLA_FLAGS" $(BIN)/pytest -n 2 --dist worksteal
 
 test-slow: $(VENV)/.has-test
 	$(BIN)/pytest -n 2 --dist worksteal -m slow

@@ -38,6 +38,7 @@ def test_log_gives_the_librarys_forecast_in_the_original_units(run, tmp_path):
     assert (tmp_path / "f.png").read_bytes().startswith(PNG)
 
 
+@pytest.mark.slow
 def test_years_continue_as_years(run):
     nile = jdlm.datasets.nile()
     nile.set_axis(nile.index.year.rename("year")).to_csv("nile.csv")

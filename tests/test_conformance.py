@@ -11,7 +11,7 @@ from jdlm.models.method import Method
 from jdlm.sequential.methods import OnePass
 from tests.support.every_fit import KINDS, fitted, regressors
 
-QUICK = {"mcmc", "likelihood", "grid", "discount", "liu_west"}
+QUICK = {"mcmc", "likelihood", "grid", "discount"}
 
 
 def test_no_method_is_left_out():

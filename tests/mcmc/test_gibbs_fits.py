@@ -54,6 +54,7 @@ def test_seewinkel_on_the_papers_schedule(augmented):
     assert abs(augmented.evidence().log - seewinkel.LOG_EVIDENCE) < 0.1
 
 
+@pytest.mark.slow
 def test_the_mixture_is_a_density_that_its_draws_follow(augmented):
     density = augmented.variance_density()
     assert density.names == (

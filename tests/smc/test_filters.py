@@ -208,6 +208,7 @@ def test_streaming_and_model_comparison():
     assert abs(smc.model_probabilities(results, [3, 1])[-1, 0] - odds / (1 + odds)) < 4 * error
 
 
+@pytest.mark.slow
 def test_a_far_observation_and_an_impossible_one():
     sharp = Model(Level(0.1, initial=dist.Normal(0, 0.1)), jdlm.Normal(0.1))
     found = smc.bootstrap(KEY, sharp, [1000.0], particles=500)
